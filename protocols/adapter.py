@@ -1,0 +1,193 @@
+"""The interface that a protocol implements. Nothing behind it does I/O: bytes in, values out."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Generator, Hashable
+from typing import ClassVar
+
+import attrs
+
+from protocols.model import Address, Area, Cause, Fault, Native, Notice, Outcome, Read, Request, Result, Trouble, Write
+from protocols.options import integer, key
+
+
+class Notation(ABC):
+    """How addresses are spelled."""
+
+    @abstractmethod
+    def parse(self, text: str) -> Address:
+        """Raises a ValueError that says the mend."""
+
+    @abstractmethod
+    def format(self, address: Address) -> str:
+        """A spelling that parses to the same address."""
+
+    def writable(self, address: Address) -> bool:
+        return True
+
+    def bit_spellings(self, text: str) -> list[str]:
+        """The bits that someone who wrote this word's address may have meant."""
+        return [self.format(attrs.evolve(self.parse(text), is_bit=True))]
+
+
+class Framer(ABC):
+    """Cuts one connection's bytes into frames. `buffer` holds what is not yet a frame, and is bounded."""
+
+    buffer = b""
+    hears_pauses = False
+
+    @abstractmethod
+    def feed(self, data: bytes) -> list[bytes | Trouble]: ...
+
+    def pause(self) -> list[bytes | Trouble]:
+        """The line has gone quiet. Called only if `hears_pauses`."""
+        return []
+
+    def flush(self) -> Trouble:
+        """Give up on the buffer."""
+        data, self.buffer = self.buffer, b""
+        return Trouble("partial", "a frame was cut short", data, fatal=True)
+
+
+class ServerCodec(ABC):
+    framer: Framer
+
+    @abstractmethod
+    def decode(self, frame: bytes) -> Request | None:
+        """None for a frame that is not a request."""
+
+    @abstractmethod
+    def encode(self, frame: bytes, request: Request, outcome: Outcome) -> bytes:
+        """The reply to the request that came in `frame`."""
+
+    def announce(self, unit: int, message: Native) -> bytes:
+        """A frame that nobody asked for; empty where the protocol has none."""
+        return b""
+
+
+@attrs.frozen(eq=False)
+class Exchange:
+    """One message to a device, and how to read its reply. A reply of the wrong shape is a BAD_REPLY fault."""
+
+    body: bytes
+    parse: Callable[[bytes], Result]
+    reply_size: int
+    writes: bool = False
+
+
+@attrs.frozen
+class Reply:
+    key: Hashable  # as `ClientCodec.encode` gave it; None for a frame that can answer nothing
+    unit: int | None
+    body: bytes
+    trouble: Trouble | None = None
+
+
+class ClientCodec(ABC):
+    framer: Framer
+
+    @abstractmethod
+    def encode(self, unit: int, exchange: Exchange) -> tuple[Hashable, bytes]:
+        """The key by which the reply will be known, and the frame."""
+
+    @abstractmethod
+    def decode(self, frame: bytes) -> Reply: ...
+
+
+@attrs.frozen
+class Face(ABC):
+    """A protocol's settings for one server. Subclasses declare their keys with `options.key`."""
+
+    @property
+    @abstractmethod
+    def notation(self) -> Notation: ...
+
+    @abstractmethod
+    def codec(self, serves: Callable[[int], bool]) -> ServerCodec:
+        """A codec for one connection. `serves` tells our units from others on a shared bus."""
+
+
+Steps = Generator[Exchange, bytes, Result]
+Identity = list[tuple[str, str]]
+
+
+@attrs.frozen
+class Driver(ABC):
+    """A protocol's settings for one device, and how to ask that device."""
+
+    max_read: int | None = key(integer(1, 65535), None)
+    max_write: int | None = key(integer(1, 65535), None)
+
+    broadcast_unit: ClassVar[int | None] = None
+    guesses: ClassVar[tuple[dict[str, object], ...]] = ()  # for required keys, where a one-off command gives none
+    pipelines: ClassVar[bool] = False  # whether devices are known to take a request before the last is answered
+
+    @property
+    @abstractmethod
+    def notation(self) -> Notation: ...
+
+    @property
+    def numbered(self) -> bool:
+        """Whether a reply names its request, so that a late one cannot be mistaken."""
+        return True
+
+    @property
+    def reconnects_on_timeout(self) -> bool:
+        return False
+
+    @abstractmethod
+    def codec(self) -> ClientCodec: ...
+
+    @abstractmethod
+    def capacity(self, area: Area, writing: bool) -> int:
+        """The most bits that the protocol carries in one exchange."""
+
+    def limit(self, area: Area, writing: bool) -> int:
+        words = self.max_write if writing else self.max_read
+        capacity = self.capacity(area, writing)
+        return capacity if words is None else min(capacity, words * 16)
+
+    @abstractmethod
+    def read(self, read: Read) -> Exchange:
+        """`read` is whole grains of its area, and within the limit."""
+
+    @abstractmethod
+    def write(self, write: Write) -> Steps:
+        """Yield the exchanges that change exactly these bits, each being sent the data of its reply."""
+
+    def native(self, message: Native) -> Exchange | Fault:
+        return Fault(Cause.FUNCTION, "the protocol passes nothing through")
+
+    def wire_size(self, body_size: int) -> int:
+        return body_size
+
+    def probe(self) -> Read | None:
+        """A harmless read, which finds a device and keeps its connection in use."""
+        return None
+
+    def notice(self, reply: Reply) -> Notice | None:
+        """The meaning of a frame that answers no request."""
+        return None
+
+    def identify(self) -> Generator[Native, Result, Identity | Fault]:
+        yield from ()
+        return Fault(Cause.FUNCTION, "the protocol has no identification")
+
+
+@attrs.frozen(kw_only=True)
+class Adapter:
+    """What an entry point in the group `fieldbridge.protocols` names."""
+
+    dialect: str  # adapters of one dialect share areas and native messages
+    face: type[Face]
+    driver: type[Driver]
+    notations: tuple[Notation, ...] = ()  # every spelling, for built-ins that hold any protocol's areas
+    describe: Callable[[bytes, bool], str] = lambda frame, is_request: ""
+    has_units: bool = False
+    numbered: bool = False  # whether clients match replies by an id, so that one reply may overtake another
+    port: int | None = None
+    udp_port: int | None = None
+    tls_port: int | None = None
+    keep_alive: float | None = None  # probe an idle connection this often, unless the device says otherwise
+    not_on_serial: str = ""  # why the protocol cannot be used on a serial line
+    dissector: str = ""  # Wireshark's name for it
+    for_dissector: Callable[[bytes], bytes] = bytes  # a frame as that dissector reads it

@@ -1,0 +1,1 @@
+"""What Sollae ezTCP I/O gateways add to Modbus."""

@@ -1,0 +1,1 @@
+"""Links carry bytes: TCP, UDP, TLS and serial ports. They know no protocol."""

@@ -1,0 +1,127 @@
+"""An open line to one peer.
+
+This is the fast path. Every Trio checkpoint costs a turn of the scheduler, so a connection has one task, which only
+reads, and `send` is a plain call that whichever task has the reply may make.
+"""
+
+import os
+import select
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+
+import trio
+
+MAX_BACKLOG = 64 * 1024
+_CHUNK = 4096  # a flooding peer gets this much work done for each of its turns
+Receiver = Callable[[bytes], None]
+
+
+class Connection(ABC):
+    host: str | None = None  # the peer's IP address
+    role: str | None = None  # from the peer's certificate
+    datagrams = False
+    quiet_at = 0.0  # nothing may be sent before this time
+    proven = False  # set by its user once the peer has made sense
+    closed = False
+    reason = "closed by the other end"
+
+    def __init__(self, peer: str) -> None:
+        self.peer = peer
+
+    @abstractmethod
+    async def pump(self, receive: Receiver) -> None:
+        """Hand on what arrives, until nothing more will."""
+
+    @abstractmethod
+    def send(self, data: bytes) -> None:
+        """Never blocks and never raises: a connection that cannot take more is closed."""
+
+    def close(self, reason: str) -> None:
+        if not self.closed:
+            self.closed, self.reason = True, reason
+            self._release()
+
+    @abstractmethod
+    def _release(self) -> None: ...
+
+    def readable(self) -> bool:
+        """Whether data or an end is waiting for `pump`."""
+        return False
+
+    def retract(self) -> None:  # noqa: B027
+        """Make sure that what has not left yet never does."""
+
+
+class FileConnection(Connection):
+    """A connection on a non-blocking descriptor, which it owns."""
+
+    def __init__(self, descriptor: int, peer: str, nursery: trio.Nursery) -> None:
+        super().__init__(peer)
+        self.descriptor = descriptor
+        self._nursery = nursery
+        self._backlog = bytearray()
+
+    async def pump(self, receive: Receiver) -> None:
+        descriptor, wait, read = self.descriptor, trio.lowlevel.wait_readable, os.read
+        while not self.closed:
+            try:
+                await wait(descriptor)
+                if self.closed:  # the number may be another file's by now
+                    return
+                data = read(descriptor, _CHUNK)
+            except BlockingIOError:
+                continue
+            except (OSError, trio.ClosedResourceError) as error:
+                self.close(words(error))
+                return
+            if data:
+                receive(data)
+            elif not self.datagrams:
+                return
+
+    def send(self, data: bytes) -> None:
+        if self.closed:
+            return
+        if not self._backlog:
+            data = data[self._write(data) :]
+            if not data or self.closed or self.datagrams:
+                return
+            self._nursery.start_soon(self._drain)
+        self._backlog += data
+        if len(self._backlog) > MAX_BACKLOG:
+            self.close("it does not read what is sent to it")
+
+    def _write(self, data: bytes | bytearray) -> int:
+        try:
+            return os.write(self.descriptor, data)
+        except BlockingIOError:
+            return 0
+        except OSError as error:
+            self.close(words(error))
+            return 0
+
+    async def _drain(self) -> None:
+        while self._backlog and not self.closed:
+            try:
+                await trio.lowlevel.wait_writable(self.descriptor)
+            except trio.ClosedResourceError:
+                return
+            if not self.closed:
+                del self._backlog[: self._write(self._backlog)]
+
+    def readable(self) -> bool:
+        poll = select.poll()
+        poll.register(self.descriptor, select.POLLIN)
+        return self.closed or bool(poll.poll(0))
+
+    def _release(self) -> None:
+        trio.lowlevel.notify_closing(self.descriptor)
+        self._close_file()
+
+    @abstractmethod
+    def _close_file(self) -> None: ...
+
+
+def words(error: BaseException) -> str:
+    said = getattr(error, "strerror", None) or str(error) or type(error).__name__
+    return said[0].lower() + said[1:]

@@ -1,0 +1,42 @@
+"""Links that connect, over TCP or UDP."""
+
+import socket
+
+import trio
+
+from protocols.links.connection import Connection, words
+from protocols.links.link import DialledLink, LinkError
+from protocols.links.sockets import SocketConnection, bind_to_interface
+
+CONNECT_TIMEOUT = 3.0
+
+
+class Dialler(DialledLink):
+    async def open(self, nursery: trio.Nursery) -> Connection:
+        where, why = self.spec.endpoint, "no answer"
+        kind = socket.SOCK_DGRAM if where.udp else socket.SOCK_STREAM
+        try:
+            found = await trio.socket.getaddrinfo(where.host, where.port, type=kind)
+        except OSError as error:
+            raise LinkError(f"cannot find {where.host} ({words(error)}); check the name, or use an address") from None
+        # IPv4 first: few field devices speak IPv6, and UDP cannot tell that nobody is there.
+        for family, _, _, _, address in sorted(found, key=lambda each: each[0]):
+            try:
+                with trio.move_on_after(CONNECT_TIMEOUT), socket.socket(family, kind) as plain:
+                    bind_to_interface(plain, self.spec.interface)
+                    with trio.socket.from_stdlib_socket(plain) as sock:
+                        await sock.connect(address)
+                        connection = SocketConnection(socket.socket(fileno=sock.detach()), address, nursery)
+                    break
+            except OSError as error:
+                why = words(error)
+        else:
+            raise LinkError(f"cannot connect to {where} ({why}); check its power, cable, address and port")
+        if not self.spec.tls_ca:
+            return connection
+        from protocols.links import tls
+
+        return await tls.secure(connection, self.spec)
+
+    def turned_away(self, reason: str) -> str:
+        return f"{self.spec} ends the connection at once ({reason}); it may have no free connection, or refuse this box"

@@ -1,0 +1,150 @@
+"""Links that listen, over TCP or UDP."""
+
+import logging
+import resource
+import socket
+from abc import abstractmethod
+from contextlib import suppress
+from functools import partial
+from typing import Any
+
+import trio
+
+from protocols.links import sockets
+from protocols.links.connection import Connection, Receiver, words
+from protocols.links.link import Link, LinkError, LinkUser
+from protocols.links.spec import LinkSpec
+
+log = logging.getLogger(__name__)
+MAX_HANDSHAKES = 32
+PEER_EXPIRY = 60.0
+_SPARE_DESCRIPTORS = 16  # for devices, the console and saving the file
+
+
+class Listener(Link):
+    def __init__(self, spec: LinkSpec, name: str) -> None:
+        super().__init__(spec, name)
+        self._sockets: list[socket.socket] = []
+        self._claimed = trio.Event()
+
+    def claim(self) -> None:
+        self._sockets = sockets.bind(self.spec.endpoint, self.spec.interface)
+        self._claimed.set()
+
+    def release(self) -> None:
+        while self._sockets:
+            trio.lowlevel.notify_closing(self._sockets[-1])
+            self._sockets.pop().close()
+
+    async def serve(self, user: LinkUser, nursery: trio.Nursery) -> None:
+        try:
+            while True:
+                await self._claimed.wait()
+                self._claimed = trio.Event()
+                for sock in self._sockets:
+                    nursery.start_soon(self._watch, sock, user, nursery)
+        finally:
+            self.release()
+
+    async def _watch(self, sock: socket.socket, user: LinkUser, nursery: trio.Nursery) -> None:
+        with suppress(trio.ClosedResourceError):
+            while sock.fileno() >= 0:
+                await trio.lowlevel.wait_readable(sock)
+                try:
+                    self._take(sock, user, nursery)
+                except (BlockingIOError, ConnectionError):
+                    pass
+                except OSError as error:
+                    if sock.fileno() >= 0:
+                        log.warning("%s: cannot take a client (%s)", self.name, words(error))
+                        await trio.sleep(0.1)
+
+    @abstractmethod
+    def _take(self, sock: socket.socket, user: LinkUser, nursery: trio.Nursery) -> None: ...
+
+
+class TcpListener(Listener):
+    def __init__(self, spec: LinkSpec, name: str) -> None:
+        super().__init__(spec, name)
+        self._handshakes: list[Connection] = []
+
+    def _take(self, sock: socket.socket, user: LinkUser, nursery: trio.Nursery) -> None:
+        client, address = sock.accept()
+        if client.fileno() >= resource.getrlimit(resource.RLIMIT_NOFILE)[0] - _SPARE_DESCRIPTORS:
+            log.warning("%s: out of file descriptors, so clients are turned away; raise LimitNOFILE", self.name)
+            client.close()
+        elif not user.admits(sockets.host_of(address)):
+            client.close()
+        else:
+            use = partial(self._use_securely, user) if self.spec.tls_ca else user.use
+            nursery.start_soon(self._attend, use, sockets.SocketConnection(client, address, nursery))
+
+    async def _use_securely(self, user: LinkUser, plain: Connection) -> None:
+        from protocols.links import tls
+
+        self._handshakes.append(plain)
+        if len(self._handshakes) > MAX_HANDSHAKES:  # the oldest goes, so that idle ones cannot lock the door
+            self._handshakes[-MAX_HANDSHAKES - 1].close("too many handshakes at once")
+        try:
+            secured = await tls.secure(plain, self.spec)
+        except LinkError as error:
+            log.warning("%s: %s", self.name, error)
+            return
+        finally:
+            self._handshakes.remove(plain)
+        await self._attend(user.use, secured)
+
+
+class _Peer(Connection):
+    """One sender of datagrams, forgotten when it has been silent for a while."""
+
+    datagrams = True
+
+    def __init__(self, sock: socket.socket, address: Any) -> None:
+        super().__init__(sockets.name_of(address))
+        self.host = sockets.host_of(address)
+        self.socket = sock
+        self._address = address
+        self.inbox, self._outbox = trio.open_memory_channel[bytes](64)
+
+    async def pump(self, receive: Receiver) -> None:
+        while not self.closed:
+            data = b""
+            with trio.move_on_after(PEER_EXPIRY), suppress(trio.EndOfChannel):
+                data = await self._outbox.receive()
+            if not data:
+                self.close("silent for a minute")
+            elif not self.closed:
+                receive(data)
+
+    def send(self, data: bytes) -> None:
+        with suppress(OSError):
+            self.socket.sendto(data, self._address)
+
+    def _release(self) -> None:
+        self.inbox.close()
+
+
+class UdpListener(Listener):
+    def __init__(self, spec: LinkSpec, name: str) -> None:
+        super().__init__(spec, name)
+        self._peers: dict[Any, _Peer] = {}
+
+    def _take(self, sock: socket.socket, user: LinkUser, nursery: trio.Nursery) -> None:
+        data, address = sock.recvfrom(8192)
+        if not data:
+            return
+        peer = self._peers.get(address)
+        if peer is None or peer.closed:
+            if not user.admits(sockets.host_of(address)):
+                return
+            peer = self._peers[address] = _Peer(sock, address)
+            nursery.start_soon(self._keep, user, peer, address)
+        peer.socket = sock
+        with suppress(trio.WouldBlock):
+            peer.inbox.send_nowait(data)
+
+    async def _keep(self, user: LinkUser, peer: _Peer, address: Any) -> None:
+        await self._attend(user.use, peer)
+        if self._peers.get(address) is peer:
+            del self._peers[address]

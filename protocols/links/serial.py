@@ -1,0 +1,140 @@
+"""Serial ports: pyserial opens and configures one, and Trio waits on its descriptor."""
+
+import errno
+import fcntl
+import os
+import struct
+import termios
+from contextlib import suppress
+
+import serial
+import serial.rs485
+import trio
+
+from protocols.links.connection import Connection, FileConnection, Receiver, words
+from protocols.links.link import DialledLink, LinkError
+from protocols.links.spec import LinkSpec
+
+_IN_USE = "another program has it open; stop that, or go through the running bridge's console"
+_ADVICE = {
+    errno.ENOENT: "plug the adapter in, and see its name with ls /dev/serial/by-id",
+    errno.EACCES: "add this user to the port's group (sudo usermod -aG dialout USER) and log in again",
+    errno.EBUSY: _IN_USE,
+    errno.EAGAIN: _IN_USE,
+}
+_ECHO_WAIT = 0.1  # a USB adapter may hold its bytes back this long
+_TIOCNXCL = 0x540D
+
+
+class SerialConnection(FileConnection):
+    reason = "the port went away"
+
+    def __init__(self, port: serial.Serial, spec: LinkSpec, nursery: trio.Nursery) -> None:
+        super().__init__(port.fileno(), str(spec.serial), nursery)
+        self._port = port
+        self._spec = spec
+        self._char_time, self._silence = spec.char_time, spec.silence
+        self._echo = self._heard = b""
+        self._echo_until = self._sent_at = 0.0
+
+    async def pump(self, receive: Receiver) -> None:
+        def hear(data: bytes) -> None:
+            now = trio.current_time()
+            self.quiet_at = now + self._silence
+            if self._echo:
+                data = self._after_echo(data, now)
+                if not data:
+                    self.quiet_at = max(self.quiet_at, self._sent_at + self._silence)
+            receive(data)
+
+        await super().pump(hear)
+
+    def _after_echo(self, data: bytes, now: float) -> bytes:
+        _, echo, rest = (heard := self._heard + data).partition(self._echo)
+        if not echo and now < self._echo_until:
+            self._heard = heard[-len(self._echo) :]
+            return b""
+        # Past its time the echo was damaged. What came in its place is dropped: part of it could pass for a reply.
+        self._echo = self._heard = b""
+        return rest if echo else data
+
+    def send(self, data: bytes) -> None:
+        now = trio.current_time()
+        switched = self._spec.rts and not self._spec.rs485
+        if switched:
+            self._drive(True)
+        super().send(data)
+        self._sent_at = max(now, self._sent_at if self.quiet_at > now else 0) + len(data) * self._char_time
+        self.quiet_at = self._sent_at + self._silence
+        if self._spec.echo:
+            self._echo, self._heard, self._echo_until = data, b"", self._sent_at + _ECHO_WAIT
+        if switched:
+            self._nursery.start_soon(self._turn_round)
+
+    def _drive(self, sending: bool) -> None:
+        try:
+            self._port.rts = sending == (self._spec.rts == "high")
+        except OSError as error:
+            self.close(f"cannot switch RTS: {words(error)}")
+
+    async def _turn_round(self) -> None:
+        def wait_and_switch(descriptor: int) -> None:
+            # In the thread, because the device answers within 3.5 characters of our last byte.
+            with suppress(OSError, termios.error):
+                termios.tcdrain(descriptor)
+                request = termios.TIOCMBIC if self._spec.rts == "high" else termios.TIOCMBIS
+                fcntl.ioctl(descriptor, request, struct.pack("I", termios.TIOCM_RTS))
+
+        if not self.closed:
+            await trio.to_thread.run_sync(wait_and_switch, self.descriptor, abandon_on_cancel=True)
+
+    def retract(self) -> None:
+        with suppress(OSError):
+            if not self.closed and (self._backlog or self._port.out_waiting):
+                self.close("the port does not send; check the flow control")
+
+    def _close_file(self) -> None:
+        with suppress(OSError, termios.error):
+            if self._port.out_waiting:  # closing would wait up to 30 s for a wedged port
+                termios.tcflush(self.descriptor, termios.TCOFLUSH)
+            fcntl.ioctl(self.descriptor, _TIOCNXCL)
+        with suppress(OSError):
+            self._port.close()
+
+
+def _open(spec: LinkSpec) -> serial.Serial:
+    data, parity, stop = tuple(spec.format)
+    if os.path.realpath(str(spec.serial)).startswith("/dev/pts/"):
+        data, parity = "8", "N"  # a pseudo-terminal has neither setting, and newer C libraries call that an error
+    port = serial.Serial(None, spec.baud, int(data), parity, int(stop), rtscts=spec.rtscts, exclusive=True)
+    port.port = spec.serial
+    if spec.rs485:
+        high = spec.rts != "low"
+        port.rs485_mode = serial.rs485.RS485Settings(rts_level_for_tx=high, rts_level_for_rx=not high)
+    elif spec.rts:
+        port.rts = spec.rts == "low"
+    port.open()
+    try:
+        fcntl.ioctl(port, termios.TIOCEXCL)
+        # With VMIN at 0, as pyserial leaves it, an idle read looks like the end of the file.
+        settings = termios.tcgetattr(port)
+        settings[6][termios.VMIN] = 1
+        termios.tcsetattr(port, termios.TCSANOW, settings)
+    except BaseException:
+        port.close()
+        raise
+    with suppress(OSError, ValueError):
+        port.set_low_latency_mode(True)
+    return port
+
+
+class SerialLink(DialledLink):
+    async def open(self, nursery: trio.Nursery) -> Connection:
+        try:
+            port = await trio.to_thread.run_sync(_open, self.spec)
+        except (OSError, ValueError, termios.error) as error:
+            number = getattr(error, "errno", None)
+            why = os.strerror(number).lower() if number else words(error)
+            advice = _ADVICE.get(number or 0, "check that it is a serial port, and that it supports these settings")
+            raise LinkError(f"cannot open {self.spec.serial} ({why}); {advice}") from None
+        return SerialConnection(port, self.spec, nursery)

@@ -1,0 +1,95 @@
+"""Sockets: binding them, tuning them, and a connection on one."""
+
+import errno
+import fcntl
+import logging
+import socket
+import struct
+import termios
+from typing import Any
+
+import trio
+
+from protocols.links.connection import MAX_BACKLOG, FileConnection, words
+from protocols.links.link import LinkError
+from protocols.links.spec import Endpoint
+
+log = logging.getLogger(__name__)
+_IP_FREEBIND = 15
+_BIND_ADVICE = {
+    errno.EADDRINUSE: "another program has the port; stop it (ss -tulpn shows which) or choose another port",
+    errno.EACCES: "ports below 1024 need CAP_NET_BIND_SERVICE; run as the service, or choose a port like 5020",
+    errno.ENODEV: "there is no such network interface; ip link lists them",
+}
+
+
+def host_of(address: Any) -> str:
+    return str(address[0]).removeprefix("::ffff:").partition("%")[0]
+
+
+def name_of(address: Any) -> str:
+    return str(Endpoint(host_of(address), address[1]))
+
+
+def bind_to_interface(sock: socket.socket, interface: str | None) -> None:
+    if interface:
+        sock.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, interface.encode())
+
+
+def bind(where: Endpoint, interface: str | None = None) -> list[socket.socket]:
+    """Non-blocking sockets on every address of `where`, listening if they are TCP."""
+    kind = socket.SOCK_DGRAM if where.udp else socket.SOCK_STREAM
+    bound: list[socket.socket] = []
+    try:
+        for family, _, _, _, address in dict.fromkeys(socket.getaddrinfo(where.host, where.port, type=kind)):
+            bound.append(sock := socket.socket(family, kind | socket.SOCK_NONBLOCK))
+            sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, not where.udp)
+            bind_to_interface(sock, interface)
+            try:
+                sock.bind(address)
+            except OSError as error:
+                if error.errno != errno.EADDRNOTAVAIL:
+                    raise
+                # At boot, or with the cable out, the address may come later.
+                sock.setsockopt(socket.IPPROTO_IP, _IP_FREEBIND, 1)
+                sock.bind(address)
+                log.warning("%s is not an address of this box; listening for when it becomes one", address[0])
+            if not where.udp:
+                sock.listen(1024)
+    except OSError as error:
+        for sock in bound:
+            sock.close()
+        advice = _BIND_ADVICE.get(error.errno or 0, "check the address")
+        raise LinkError(f"cannot listen on {where} ({words(error)}): {advice}") from None
+    return bound
+
+
+class SocketConnection(FileConnection):
+    def __init__(self, sock: socket.socket, address: Any, nursery: trio.Nursery) -> None:
+        super().__init__(sock.fileno(), name_of(address), nursery)
+        self.host = host_of(address)
+        self.datagrams = sock.type == socket.SOCK_DGRAM
+        self._socket = sock
+        sock.setblocking(False)
+        if not self.datagrams:
+            sock.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+            sock.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, MAX_BACKLOG)
+            # A pulled cable leaves a connection half open; these find it within 20 s, busy or idle.
+            for option, value in (
+                (socket.TCP_NODELAY, 1),
+                (socket.TCP_KEEPIDLE, 10),
+                (socket.TCP_KEEPINTVL, 3),
+                (socket.TCP_USER_TIMEOUT, 19_000),
+            ):
+                sock.setsockopt(socket.IPPROTO_TCP, option, value)
+
+    def retract(self) -> None:
+        # TCP would deliver it whenever the cable came back, long after its client was told of the failure.
+        if self.closed or self.datagrams:
+            return
+        if self._backlog or any(fcntl.ioctl(self.descriptor, termios.TIOCOUTQ, bytes(4))):
+            self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+            self.close("the network does not deliver")
+
+    def _close_file(self) -> None:
+        self._socket.close()

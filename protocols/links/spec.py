@@ -1,0 +1,139 @@
+"""The keys that name a link, and what they must agree on."""
+
+import os
+import re
+from pathlib import Path
+
+import attrs
+
+from protocols.adapter import Adapter
+from protocols.options import OptionError, boolean, choice, integer, key, text
+
+_ENDPOINT = re.compile(r"(?:(udp|tcp)://)?(?:\[([\w:.%-]+)\]|([\w.-]*))(?::(\d{1,5}))?", re.ASCII | re.IGNORECASE)
+_SERIAL_KEYS = ("baud", "format", "echo", "rs485", "rts", "rtscts")
+_TLS_FILES = ("tls_cert", "tls_key", "tls_ca")
+
+
+@attrs.frozen
+class Endpoint:
+    host: str
+    port: int | None
+    udp: bool = False
+
+    def __str__(self) -> str:
+        host = f"[{self.host}]" if ":" in self.host else self.host
+        return f"{'udp://' * self.udp}{host}:{self.port}"
+
+
+def endpoint(value: object) -> Endpoint:
+    found = _ENDPOINT.fullmatch(text(value))
+    if not found or (found[4] and not 1 <= int(found[4]) <= 65535) or (found[3] or "").isdigit():
+        raise ValueError(
+            f'{value!r} is not an address; write it like "192.0.2.10:502", "[::1]:502" or "udp://plc:2005"'
+        )
+    host = found[2] or found[3].lower() or "0.0.0.0"
+    labels = host.removesuffix(".").split(".")
+    if not found[2] and not all(0 < len(label) < 64 for label in labels):
+        raise ValueError(f"{host!r} is not a host name")
+    # The C library reads 192.0.2.010 as octal and 192.0.2 as 192.0.0.2: another machine than was meant.
+    if all(label.isdigit() for label in labels) and (
+        len(labels) != 4 or any(label != str(int(label)) or int(label) > 255 for label in labels)
+    ):
+        raise ValueError(f"{host!r} is not an IP address; write four numbers from 0 to 255, with no leading zeros")
+    return Endpoint(host, int(found[4]) if found[4] else None, (found[1] or "").lower() == "udp")
+
+
+def line_format(value: object) -> str:
+    word = str(value).strip().upper()
+    if not re.fullmatch("[5-8][NEOMS][12]", word):
+        raise ValueError(f'{value!r} is not a format; write data bits, parity (N, E or O) and stop bits, like "8E1"')
+    return word
+
+
+@attrs.frozen
+class LinkSpec:
+    listen: Endpoint | None = key(endpoint, None)
+    connect: Endpoint | None = key(endpoint, None)
+    serial: str | None = key(text, None)
+    interface: str | None = key(text, None, shared=True)
+    baud: int = key(integer(50, 12_000_000), 9600, shared=True)
+    format: str = key(line_format, "8N1", shared=True)
+    echo: bool = key(boolean, False, shared=True)
+    rs485: bool = key(boolean, False, shared=True)
+    rts: str | None = key(choice("high", "low"), None, shared=True)
+    rtscts: bool = key(boolean, False, shared=True)
+    tls_cert: str | None = key(text, None, shared=True)
+    tls_key: str | None = key(text, None, shared=True)
+    tls_ca: str | None = key(text, None, shared=True)
+    tls_name: str | None = key(text, None, shared=True)
+    tls_digest: str = ""  # of the files, so that a renewed certificate counts as a changed link
+
+    def resolve(self, adapter: Adapter, folder: Path) -> "LinkSpec":
+        """Check the keys against each other, and fill in the port and whole paths."""
+        given = [name for name in ("listen", "connect", "serial") if getattr(self, name)]
+        if len(given) != 1:
+            raise OptionError(given[-1] if given else "protocol", "give exactly one link: listen, connect or serial")
+        foreign = (*_TLS_FILES, "tls_name", "interface") if self.serial else _SERIAL_KEYS
+        for name in foreign:
+            if getattr(self, name) != getattr(_DEFAULTS, name):
+                raise OptionError(name, f"this key has no meaning with {given[0]}; remove it")
+        if self.serial:
+            if adapter.not_on_serial:
+                raise OptionError("serial", adapter.not_on_serial)
+            if self.rtscts and (self.rts or self.rs485):
+                raise OptionError("rtscts", "RTS cannot both control flow and switch direction; keep one of them")
+            return attrs.evolve(self, serial=os.path.abspath(folder / self.serial))
+        spec, where = self._with_tls(folder), self.endpoint
+        port = where.port or (adapter.udp_port if where.udp else adapter.tls_port if spec.tls_ca else adapter.port)
+        if port is None:
+            raise OptionError(given[0], f'add a port, like "{where.host}:502"')
+        where = attrs.evolve(where, port=port)
+        return attrs.evolve(spec, listen=where) if self.listen else attrs.evolve(spec, connect=where)
+
+    def _with_tls(self, folder: Path) -> "LinkSpec":
+        present = [name for name in (*_TLS_FILES, "tls_name") if getattr(self, name)]
+        if not present:
+            return self
+        if self.endpoint.udp:
+            raise OptionError(present[0], "TLS needs TCP; remove udp://")
+        if missing := [name for name in _TLS_FILES if name not in present]:
+            raise OptionError(present[0], f"both sides prove themselves with certificates; add {' and '.join(missing)}")
+        from protocols.links import tls
+
+        cert, private, ca = (os.path.abspath(folder / getattr(self, name)) for name in _TLS_FILES)
+        spec = attrs.evolve(self, tls_cert=cert, tls_key=private, tls_ca=ca)
+        return attrs.evolve(spec, tls_digest=tls.check(spec))
+
+    @property
+    def endpoint(self) -> Endpoint:
+        where = self.listen or self.connect
+        assert where
+        return where
+
+    @property
+    def identity(self) -> tuple[str, str]:
+        """Equal for two specs that name the same link."""
+        if self.serial:
+            return "serial", os.path.realpath(self.serial)
+        return "listen" if self.listen else "connect", str(self.endpoint)
+
+    @property
+    def char_time(self) -> float:
+        data, parity, stop = tuple(self.format)
+        return (1 + int(data) + (parity != "N") + int(stop)) / self.baud if self.serial else 0.0
+
+    @property
+    def silence(self) -> float:
+        """The least time between frames: 3.5 characters, and never under the 1.75 ms fixed for fast lines."""
+        return max(3.5 * self.char_time, 0.00175) if self.serial else 0.0
+
+    @property
+    def pause(self) -> float:
+        """A quiet this long ends a frame. It is longer than the 16 ms by which a USB adapter splits one."""
+        return 0.025 + 4 * self.char_time
+
+    def __str__(self) -> str:
+        return f"{self.serial} at {self.baud} {self.format}" if self.serial else str(self.endpoint)
+
+
+_DEFAULTS = LinkSpec()

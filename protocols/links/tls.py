@@ -1,0 +1,155 @@
+"""TLS with certificates on both sides, as Modbus/TCP Security asks, over any connection."""
+
+import hashlib
+import ssl
+from contextlib import suppress
+from functools import lru_cache
+from pathlib import Path
+
+import trio
+
+from protocols.links.connection import Connection, Receiver, words
+from protocols.links.link import LinkError
+from protocols.links.spec import LinkSpec
+from protocols.options import OptionError
+
+HANDSHAKE_TIMEOUT = 5.0
+ROLE_OID = "1.3.6.1.4.1.50316.802.1"
+
+
+def _no_password() -> bytes:
+    raise OptionError("tls_key", "the key is encrypted; save it without a passphrase, readable by the bridge alone")
+
+
+def _load(spec: LinkSpec) -> ssl.SSLContext:
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER if spec.listen else ssl.PROTOCOL_TLS_CLIENT)
+    context.minimum_version = ssl.TLSVersion.TLSv1_2
+    context.verify_mode = ssl.CERT_REQUIRED
+    try:
+        context.load_verify_locations(spec.tls_ca)
+    except OSError as error:
+        raise OptionError("tls_ca", f"{spec.tls_ca} holds no PEM certificate ({_why(error)})") from None
+    try:
+        context.load_cert_chain(str(spec.tls_cert), spec.tls_key, _no_password)
+    except OSError as error:
+        raise OptionError(
+            "tls_cert", f"give a PEM certificate and the key that belongs to it ({_why(error)})"
+        ) from None
+    return context
+
+
+_context = lru_cache(maxsize=256)(_load)
+
+
+def check(spec: LinkSpec) -> str:
+    """A digest of the files, or an OptionError."""
+    digest = hashlib.sha256()
+    for name in ("tls_cert", "tls_key", "tls_ca"):
+        try:
+            digest.update(Path(getattr(spec, name)).read_bytes())
+        except OSError as error:
+            raise OptionError(name, f"cannot read {getattr(spec, name)} ({words(error)})") from None
+    _load(spec)
+    return digest.hexdigest()
+
+
+def _why(error: Exception) -> str:
+    reason = getattr(error, "verify_message", None) or getattr(error, "reason", None)
+    return reason.replace("_", " ").lower() if reason else words(error)
+
+
+def role_in(certificate: bytes) -> str | None:
+    from cryptography import x509
+
+    try:
+        extensions = x509.load_der_x509_certificate(certificate).extensions
+        value = extensions.get_extension_for_oid(x509.ObjectIdentifier(ROLE_OID)).value.public_bytes()
+        size, content = (value[2], value[3:]) if value[1] == 0x81 else (value[1], value[2:])
+        return content.decode() if value[0] == 0x0C and size == len(content) else None  # one UTF8String
+    except (ValueError, IndexError, x509.ExtensionNotFound, x509.DuplicateExtension):
+        return None
+
+
+class _Secured(Connection):
+    def __init__(self, plain: Connection, spec: LinkSpec) -> None:
+        super().__init__(plain.peer)
+        self.host = plain.host
+        self._plain = plain
+        self._incoming, self._outgoing = ssl.MemoryBIO(), ssl.MemoryBIO()
+        name = None if spec.listen else spec.tls_name or spec.endpoint.host
+        self._tls = _context(spec).wrap_bio(self._incoming, self._outgoing, bool(spec.listen), name)
+
+    async def handshake(self) -> None:
+        def advance(data: bytes) -> None:
+            self._incoming.write(data)
+            try:
+                with suppress(ssl.SSLWantReadError):
+                    self._tls.do_handshake()
+                    done.cancel()
+            finally:
+                self._flush()
+
+        with trio.CancelScope() as done:
+            advance(b"")
+            await self._plain.pump(advance)
+            raise ssl.SSLError(0, self._plain.reason)
+        self.role = role_in(self._tls.getpeercert(binary_form=True) or b"")
+
+    async def pump(self, receive: Receiver) -> None:
+        def decrypt(data: bytes) -> None:
+            self._incoming.write(data)
+            try:
+                while not self.closed and (clear := self._tls.read(4096)):
+                    receive(clear)
+                self.close(self.reason)
+            except ssl.SSLWantReadError:
+                self._flush()
+            except ssl.SSLError as error:
+                self.close(f"TLS: {_why(error)}")
+
+        decrypt(b"")
+        await self._plain.pump(decrypt)
+        if self._plain.closed:
+            self.close(self._plain.reason)
+
+    def send(self, data: bytes) -> None:
+        if not self.closed:
+            try:
+                self._tls.write(data)
+            except ssl.SSLError as error:
+                self.close(f"TLS: {_why(error)}")
+            self._flush()
+
+    def _flush(self) -> None:
+        if data := self._outgoing.read():
+            self._plain.send(data)
+
+    def readable(self) -> bool:
+        return self._plain.readable()
+
+    def retract(self) -> None:
+        self._plain.retract()
+
+    def _release(self) -> None:
+        with suppress(ssl.SSLError):
+            self._tls.unwrap()
+        self._flush()
+        self._plain.close(self.reason)
+
+
+async def secure(plain: Connection, spec: LinkSpec) -> Connection:
+    """Closes `plain` and raises LinkError if the handshake fails."""
+    why, secured = "it took too long", None
+    try:
+        with trio.move_on_after(HANDSHAKE_TIMEOUT):
+            attempt = _Secured(plain, spec)
+            await attempt.handshake()
+            secured = attempt
+    except (ssl.SSLError, ValueError) as error:
+        why = _why(error)
+    finally:
+        if secured is None:
+            plain.close(why)
+    if secured is None:
+        raise LinkError(f"TLS with {plain.host} failed ({why}); check both certificates, tls_ca and the clocks")
+    return secured

@@ -1,0 +1,72 @@
+"""ASCII framing: a colon, hex digits, an LRC and CR LF."""
+
+import re
+from collections.abc import Hashable
+
+from protocols.adapter import ClientCodec, Exchange, Framer, Reply, ServerCodec
+from protocols.modbus import server
+from protocols.modbus.rtu import line_reply
+from protocols.model import Outcome, Request, Trouble
+
+_MAX_FRAME = 513
+_FRAME = re.compile(rb":(?:[0-9A-Fa-f]{2}){3,255}\r\n")
+
+
+def wrap(unit: int, pdu: bytes) -> bytes:
+    message = bytes((unit,)) + pdu
+    return b":%s%02X\r\n" % (message.hex().upper().encode(), -sum(message) & 0xFF)
+
+
+def unwrap(frame: bytes) -> bytes:
+    return bytes.fromhex(frame[1:-4].decode())
+
+
+def _noise(data: bytes) -> Trouble:
+    return Trouble("noise", "characters that are no Modbus ASCII frame; check protocol, speed and format", data)
+
+
+class AsciiFramer(Framer):
+    def feed(self, data: bytes) -> list[bytes | Trouble]:
+        data = self.buffer + data
+        found: list[bytes | Trouble] = []
+        at = 0
+        for match in _FRAME.finditer(data):
+            if match.start() > at:
+                found.append(_noise(data[at : match.start()]))
+            frame, at = match[0], match.end()
+            good = sum(bytes.fromhex(frame[1:-2].decode())) & 0xFF == 0
+            found.append(frame if good else Trouble("checksum", "a frame has a bad LRC; check the wiring", frame))
+        keep = data.rfind(b":", max(at, len(data) - _MAX_FRAME))
+        keep = len(data) if keep < 0 else keep
+        if keep > at:
+            found.append(_noise(data[at:keep]))
+        self.buffer = data[keep:]
+        return found
+
+    def flush(self) -> Trouble:
+        return _noise(super().flush().data)
+
+
+class AsciiServer(ServerCodec):
+    def __init__(self) -> None:
+        self.framer = AsciiFramer()
+
+    def decode(self, frame: bytes) -> Request | None:
+        message = unwrap(frame)
+        return None if message[1] & 0x80 else server.decode(message, broadcast=message[0] == 0)
+
+    def encode(self, frame: bytes, request: Request, outcome: Outcome) -> bytes:
+        return wrap(request.unit or 0, server.encode(request, outcome))
+
+
+class AsciiClient(ClientCodec):
+    def __init__(self) -> None:
+        self.framer = AsciiFramer()
+        self._sent = b""
+
+    def encode(self, unit: int, exchange: Exchange) -> tuple[Hashable, bytes]:
+        self._sent = bytes((unit,)) + exchange.body
+        return unit, wrap(unit, exchange.body)
+
+    def decode(self, frame: bytes) -> Reply:
+        return line_reply(unwrap(frame), self._sent)

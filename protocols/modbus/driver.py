@@ -1,0 +1,118 @@
+"""A client's view of Modbus, whatever the framing: the PDUs that carry out an operation."""
+
+import struct
+from collections.abc import Generator
+from functools import partial
+
+import attrs
+
+from protocols import bits
+from protocols.adapter import Driver, Exchange, Identity, Notation, Steps
+from protocols.modbus import errors, identity
+from protocols.modbus.addresses import COIL, HR, NOTATION
+from protocols.modbus.functions import FUNCTIONS, MAX_PDU, MAX_READ, MAX_WRITE, READ_FUNCTION, reply_size
+from protocols.model import Area, Cause, Fault, Native, Read, Result, Write
+from protocols.options import boolean, choice, key
+
+
+def _failure(code: int, pdu: bytes) -> Fault:
+    if len(pdu) == 2 and pdu[0] == code | 0x80 and pdu[1]:
+        return errors.fault_of(pdu[1])
+    return Fault(Cause.BAD_REPLY, f"the reply {pdu[:8].hex(' ').upper()} does not fit a request of function {code}")
+
+
+def _parse_registers(head: bytes, size: int, pdu: bytes) -> Result:
+    if len(pdu) == size and pdu.startswith(head):
+        return bits.swap_bytes(pdu[2:])
+    return _failure(head[0], pdu)
+
+
+def _parse_bits(head: bytes, quantity: int, pdu: bytes) -> Result:
+    if len(pdu) == 2 + head[1] and pdu.startswith(head):
+        return bits.take(pdu[2:], 0, quantity)
+    return _failure(head[0], pdu)
+
+
+def _parse_acknowledgement(expected: bytes, pdu: bytes) -> Result:
+    return b"" if pdu == expected else _failure(expected[0], pdu)
+
+
+def _parse_native(request: bytes, pdu: bytes) -> Result:
+    code = request[0]
+    head = request[: {8: 3, 21: MAX_PDU, 22: 7, 43: 2}.get(code, 1)]
+    if code == 23:
+        head += bytes([request[4] * 2])
+    return pdu if pdu.startswith(head) and reply_size(pdu) in (None, len(pdu)) else _failure(code, pdu)
+
+
+def _acknowledged(pdu: bytes) -> Exchange:
+    expected = pdu[: FUNCTIONS[pdu[0]].repeats]
+    return Exchange(pdu, partial(_parse_acknowledgement, expected), len(expected), writes=True)
+
+
+@attrs.frozen
+class ModbusDriver(Driver):
+    mask_write: bool = key(boolean, False)
+    write_function: str = key(choice("keep", "single", "multiple"), "keep")
+
+    @property
+    def notation(self) -> Notation:
+        return NOTATION
+
+    def capacity(self, area: Area, writing: bool) -> int:
+        if not writing:
+            return MAX_READ[area] * area.grain
+        return area.grain * (1 if self.write_function == "single" else MAX_WRITE.get(area, 1))
+
+    def read(self, read: Read) -> Exchange:
+        code, grain = READ_FUNCTION[read.area], read.area.grain
+        count = (read.size + 7) // 8
+        head = bytes((code, count))
+        parse = partial(_parse_bits, head, read.size) if grain == 1 else partial(_parse_registers, head, 2 + count)
+        return Exchange(struct.pack(">BHH", code, read.start // grain, read.size // grain), parse, 2 + count)
+
+    def write(self, write: Write) -> Steps:
+        area = write.area
+        if area not in MAX_WRITE:
+            return Fault(Cause.READ_ONLY, f"Modbus cannot write the {area.name} table")
+        start, size = bits.widen(write.start, write.size, area.grain)
+        value = bits.to_int(write.data) << write.start - start
+        mask = (bits.ones(write.size) if write.mask is None else write.mask) << write.start - start
+        if area is HR:
+            for at in range(0, size, 16):
+                change = mask >> at & 0xFFFF
+                if change not in (0, 0xFFFF):
+                    yield from self._change_bits(start + at, value >> at & change, change)
+                    mask &= ~(change << at)
+        for run in bits.runs(mask):
+            for at, length in bits.chunks(*run, self.limit(area, True), write.atom):
+                yield self._write_whole(area, start + at, length, value >> at, write.single)
+        return b""
+
+    def _change_bits(self, start: int, value: int, change: int) -> Generator[Exchange, bytes, None]:
+        if self.mask_write:
+            yield _acknowledged(struct.pack(">BHHH", 22, start // 16, change ^ 0xFFFF, value))
+        else:
+            now = bits.to_int((yield self.read(Read(HR, start, 16))))
+            yield self._write_whole(HR, start, 16, now & ~change | value, None)
+
+    def _write_whole(self, area: Area, start: int, size: int, value: int, single: bool | None) -> Exchange:
+        if self.write_function != "keep":
+            single = self.write_function == "single"
+        first, quantity, data = start // area.grain, size // area.grain, bits.to_bytes(value, size)
+        if area is HR:
+            data = bits.swap_bytes(data)
+        if quantity > 1 or single is False:
+            return _acknowledged(struct.pack(">BHHB", 15 if area is COIL else 16, first, quantity, len(data)) + data)
+        if area is COIL:
+            return _acknowledged(struct.pack(">BHH", 5, first, 0xFF00 * data[0]))
+        return _acknowledged(struct.pack(">BH", 6, first) + data)
+
+    def native(self, message: Native) -> Exchange:
+        return Exchange(message.body, partial(_parse_native, message.body), MAX_PDU, message.writes)
+
+    def probe(self) -> Read:
+        return Read(HR, 0, 16)
+
+    def identify(self) -> Generator[Native, Result, Identity | Fault]:
+        return identity.collect()

@@ -1,0 +1,61 @@
+"""Modbus/TCP framing: the MBAP header."""
+
+import struct
+from collections.abc import Hashable
+
+from protocols.adapter import ClientCodec, Exchange, Reply, ServerCodec
+from protocols.modbus import server
+from protocols.modbus.functions import DIALECT
+from protocols.model import Native, Outcome, Request, Trouble
+from protocols.sized import SizedFramer
+
+_HEADER = struct.Struct(">HHHB")
+
+
+def wrap(number: int, unit: int, pdu: bytes) -> bytes:
+    return _HEADER.pack(number, 0, len(pdu) + 1, unit) + pdu
+
+
+class MbapFramer(SizedFramer):
+    header = 6
+
+    def measure(self, data: bytes, at: int) -> int | Trouble:
+        length = data[at + 5]
+        if 2 <= length <= 254 and data[at + 2 : at + 5] == b"\0\0\0":
+            return 6 + length
+        detail = "bytes that are no Modbus/TCP header; check that both ends use the same protocol"
+        return Trouble("framing", detail, data[at : at + 260], fatal=True)
+
+
+class MbapServer(ServerCodec):
+    def __init__(self) -> None:
+        self.framer = MbapFramer()
+
+    def decode(self, frame: bytes) -> Request:
+        return server.decode(frame[6:])
+
+    def encode(self, frame: bytes, request: Request, outcome: Outcome) -> bytes:
+        pdu = server.encode(request, outcome)
+        return frame[:5] + bytes((len(pdu) + 1, frame[6])) + pdu
+
+    def announce(self, unit: int, message: Native) -> bytes:
+        return wrap(0, unit, message.body) if message.dialect == DIALECT else b""
+
+
+class MbapClient(ClientCodec):
+    def __init__(self, *, lenient: bool = False) -> None:
+        self.framer = MbapFramer()
+        self._lenient = lenient
+        self._number = 0
+
+    def encode(self, unit: int, exchange: Exchange) -> tuple[Hashable, bytes]:
+        # Never 0: devices use that id for frames that nobody asked for.
+        number = self._number = self._number % 0xFFFF + 1
+        return (unit if self._lenient else number << 8 | unit), wrap(number, unit, exchange.body)
+
+    def decode(self, frame: bytes) -> Reply:
+        unit = frame[6]
+        if self._lenient:
+            return Reply(unit, unit, frame[7:])
+        number = frame[0] << 8 | frame[1]
+        return Reply(number << 8 | unit if number else None, unit, frame[7:])

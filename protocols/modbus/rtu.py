@@ -1,0 +1,158 @@
+"""RTU framing. Frames are found by predicted length and CRC, since USB adapters do not keep the line's timing."""
+
+from collections.abc import Callable, Hashable
+
+import crcmod.predefined
+
+from protocols.adapter import ClientCodec, Exchange, Framer, Reply, ServerCodec
+from protocols.modbus import server
+from protocols.modbus.functions import FUNCTIONS, reply_size, request_size
+from protocols.model import Outcome, Request, Trouble
+
+MAX_FRAME = 256
+ECHO = "the adapter echoes what the bridge sends; set echo = true"
+crc: Callable[[bytes], int] = crcmod.predefined.mkCrcFun("modbus")
+
+
+def wrap(unit: int, pdu: bytes) -> bytes:
+    message = bytes((unit,)) + pdu
+    return message + crc(message).to_bytes(2, "little")
+
+
+def _intact(frame: bytes) -> bool:
+    return 4 <= len(frame) <= MAX_FRAME and crc(frame) == 0
+
+
+class RtuFramer(Framer):
+    hears_pauses = True
+
+    def sizes(self, head: bytes) -> list[int | None]:
+        """The PDU sizes that a frame starting with `head` could have. None: only a pause can tell."""
+        raise NotImplementedError
+
+    def awaited(self, head: bytes) -> bool:
+        """Whether this surely starts a frame, so that not even a pause may make us look inside it."""
+        return False
+
+    def feed(self, data: bytes) -> list[bytes | Trouble]:
+        self.buffer += data
+        found = self._scan(paused=False)
+        if len(self.buffer) > 2 * MAX_FRAME:
+            found.append(self._trouble(self.buffer[:-MAX_FRAME]))
+            self.buffer = self.buffer[-MAX_FRAME:]
+        return found
+
+    def pause(self) -> list[bytes | Trouble]:
+        found = self._scan(paused=True)
+        if self._damaged(self.buffer):
+            found.append(self.flush())
+        return found
+
+    def flush(self) -> Trouble:
+        data, self.buffer = self.buffer, b""
+        return self._trouble(data)
+
+    def _frame_sizes(self, head: bytes) -> list[int | None]:
+        sizes = self.sizes(head) if len(head) > 1 else [1]
+        return [size and size + 3 for size in sizes if size is None or size + 3 <= MAX_FRAME]
+
+    def _scan(self, *, paused: bool) -> list[bytes | Trouble]:
+        found: list[bytes | Trouble] = []
+        at = 0
+        while at < len(self.buffer):
+            head = self.buffer[at : at + MAX_FRAME + 1]
+            sizes = self._frame_sizes(head)
+            size = next((size for size in sizes if size and size <= len(head) and _intact(head[:size])), 0)
+            # A frame whose CRC ends in 00 also checks without that byte, so one byte short is not yet whole.
+            if not size and paused and (at == 0 or None in sizes) and len(head) + 1 not in sizes and _intact(head):
+                size = len(head)
+            if size:
+                if skipped := self.buffer[:at]:
+                    found.append(skipped if _intact(skipped) else self._trouble(skipped))
+                found.append(head[:size])
+                self.buffer, at = self.buffer[at + size :], 0
+            elif any((size or MAX_FRAME + 1) > len(head) for size in sizes) and (not paused or self.awaited(head)):
+                break
+            else:
+                at += 1
+        return found
+
+    def _damaged(self, data: bytes) -> bool:
+        return len(data) > 4 and len(data) in self._frame_sizes(data)
+
+    def _trouble(self, data: bytes) -> Trouble:
+        if not self._damaged(data):
+            return Trouble("noise", "noise on the line; check termination, biasing, speed and format", data)
+        if _intact(data[:-2] + data[:-3:-1]):
+            return Trouble("checksum", "the CRC bytes are swapped; set the other end to send the low byte first", data)
+        return Trouble("checksum", "a frame has a bad CRC; check termination, speed and parity", data)
+
+
+class RequestFramer(RtuFramer):
+    """Hears a whole bus: our requests among other units' requests and replies, in any order."""
+
+    def __init__(self, serves: Callable[[int], bool]) -> None:
+        self._serves = serves
+
+    def sizes(self, head: bytes) -> list[int | None]:
+        unit, pdu = head[0], head[1:]
+        if pdu[0] == 0 or (unit == 0 and pdu[0] <= 4):
+            return []
+        if pdu[0] & 0x80:
+            return [2]
+        if unit == 0 or self._serves(unit):
+            return [request_size(pdu)]
+        # Shorter first: a frame followed by the 00 of a broadcast also checks at one byte more.
+        return sorted({request_size(pdu), reply_size(pdu)}, key=lambda size: size or MAX_FRAME)
+
+
+class ReplyFramer(RtuFramer):
+    """Looks for the reply to the request last sent."""
+
+    request = b"\0\0"
+    count = b""  # the byte count of a read's reply
+
+    def sizes(self, head: bytes) -> list[int | None]:
+        if head[1] & 0x7F != self.request[1]:
+            return []
+        if head.startswith(self.request) and len(self.request) > 4:
+            return sorted({reply_size(head[1:]), len(self.request) - 3}, key=lambda size: size or MAX_FRAME)
+        return [reply_size(head[1:])]
+
+    def awaited(self, head: bytes) -> bool:
+        return bool(self.count) and head.startswith(self.request[:2] + self.count)
+
+
+class RtuServer(ServerCodec):
+    def __init__(self, serves: Callable[[int], bool]) -> None:
+        self.framer = RequestFramer(serves)
+
+    def decode(self, frame: bytes) -> Request | None:
+        return None if frame[1] & 0x80 else server.decode(frame[:-2], broadcast=frame[0] == 0)
+
+    def encode(self, frame: bytes, request: Request, outcome: Outcome) -> bytes:
+        return wrap(frame[0], server.encode(request, outcome))
+
+
+def line_reply(message: bytes, request: bytes) -> Reply:
+    """A reply on a serial line, unless it is the request itself coming back."""
+    function = FUNCTIONS.get(message[1])
+    may_repeat = not function or message[1] in (5, 6, 8, 21, 22)
+    if message == request and not may_repeat:
+        return Reply(None, message[0], b"", Trouble("echo", ECHO))
+    return Reply(message[0], message[0], message[1:])
+
+
+class RtuClient(ClientCodec):
+    framer: ReplyFramer
+
+    def __init__(self) -> None:
+        self.framer = ReplyFramer()
+
+    def encode(self, unit: int, exchange: Exchange) -> tuple[Hashable, bytes]:
+        self.framer.request = wrap(unit, exchange.body)
+        self.framer.count = bytes([exchange.reply_size - 2]) if exchange.body[0] <= 4 else b""
+        return unit, self.framer.request
+
+    def decode(self, frame: bytes) -> Reply:
+        return line_reply(frame[:-2], self.framer.request[:-2])

@@ -1,0 +1,29 @@
+"""Finds adapters and built-ins through entry points, ours like anyone else's."""
+
+from functools import cache
+from importlib.metadata import EntryPoint, entry_points
+from typing import Any
+
+from protocols.adapter import Adapter
+from protocols.options import choice
+
+PROTOCOLS = "fieldbridge.protocols"
+BUILTINS = "fieldbridge.builtins"
+
+
+@cache
+def installed(group: str) -> dict[str, EntryPoint]:
+    return {entry.name: entry for entry in sorted(entry_points(group=group), key=lambda entry: entry.name)}
+
+
+def load(group: str, name: object) -> Any:
+    entry = installed(group)[choice(*installed(group))(name)]
+    try:
+        return entry.load()
+    except Exception as error:
+        raise ValueError(f"{entry.name} is installed but does not load ({error}); reinstall it") from error
+
+
+def find_adapter(name: object) -> Adapter:
+    adapter: Adapter = load(PROTOCOLS, name)
+    return adapter

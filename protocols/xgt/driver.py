@@ -1,0 +1,178 @@
+"""The bridge as a PLC's client."""
+
+import struct
+from collections.abc import Generator, Hashable
+from functools import partial
+from typing import ClassVar
+
+import attrs
+
+from protocols import bits
+from protocols.adapter import ClientCodec, Driver, Exchange, Identity, Notation, Reply, Steps
+from protocols.model import Area, Cause, Fault, Native, Read, Result, Trouble, Write
+from protocols.options import choice, key
+from protocols.xgt import errors, frames, names
+from protocols.xgt.addresses import XgtNotation
+from protocols.xgt.bodies import Access, Block
+from protocols.xgt.families import AREAS, CONTACTS, DIALECT, FAMILIES, Family, family_name
+from protocols.xgt.frames import CONTINUOUS, HEADER, MAX_BLOCKS, READ, STATUS, WRITE
+
+_DATA = HEADER + 10
+_STATES = {1: "run", 2: "stop", 4: "error", 8: "debug"}
+_CPU_HINT = 'cpu = "xgk" (or xgb, xec, xgi, xgr): the same digits mean other bits on an XGB, so it cannot be guessed'
+
+
+def _failure(command: int, frame: bytes) -> Fault:
+    body = frame[HEADER:]
+    if len(body) > 8 and body[0] == command + 1 and body[6:8] != b"\0\0":
+        return errors.fault_of(bits.to_int(body[8:10]), writing=command == WRITE)
+    return Fault(Cause.BAD_REPLY, f"the reply {body[:12].hex(' ').upper()} does not fit the request")
+
+
+def _head(access: Access) -> tuple[bytes, bytes]:
+    """What a good reply holds before and after its reserved word, which real PLCs fill with anything."""
+    return struct.pack("<HH", access.command + 1, access.kind), struct.pack("<HH", 0, len(access.blocks))
+
+
+def _parse_bytes(before: bytes, after: bytes, size: int, frame: bytes) -> Result:
+    if len(frame) == _DATA + 2 + size and frame.startswith(before, HEADER) and frame.startswith(after, HEADER + 6):
+        return frame[_DATA + 2 :]
+    return _failure(READ, frame)
+
+
+def _parse_bits(before: bytes, after: bytes, count: int, frame: bytes) -> Result:
+    blocks = [frame[at : at + 3] for at in range(_DATA, len(frame), 3)]
+    shaped = len(blocks) == count and set(blocks) <= {b"\1\0\0", b"\1\0\1"}
+    if shaped and frame.startswith(before, HEADER) and frame.startswith(after, HEADER + 6):
+        return bits.to_bytes(sum(block[2] << at for at, block in enumerate(blocks)), count)
+    return _failure(READ, frame)
+
+
+def _parse_acknowledgement(before: bytes, frame: bytes) -> Result:
+    # The block count is not checked: failing a write that the PLC has done would invite a second one.
+    done = frame.startswith(before, HEADER) and frame.startswith(b"\0\0", HEADER + 6)
+    return b"" if done else _failure(WRITE, frame)
+
+
+def _parse_native(command: int, frame: bytes) -> Result:
+    return frame if bits.to_int(frame[HEADER : HEADER + 2]) == command + 1 else _failure(command, frame)
+
+
+def _writing(kind: int, blocks: list[Block]) -> Exchange:
+    access = Access(WRITE, kind, tuple(blocks))
+    return Exchange(access.encode(), partial(_parse_acknowledgement, _head(access)[0]), 10, writes=True)
+
+
+class XgtClient(ClientCodec):
+    def __init__(self, family: Family, company: bytes = frames.LSIS) -> None:
+        self.framer = frames.XgtFramer()
+        self._family = family
+        self._company = company
+        self._invoke = 0
+
+    def encode(self, unit: int, exchange: Exchange) -> tuple[Hashable, bytes]:
+        invoke = self._invoke = self._invoke + 1 & 0xFFFF
+        return invoke, frames.wrap(
+            exchange.body, frames.FROM_CLIENT, invoke, company=self._company, cpu_info=self._family.cpu_info
+        )
+
+    def decode(self, frame: bytes) -> Reply:
+        if frame[19] not in (0, sum(frame[:19]) & 0xFF):
+            return Reply(None, None, frame, Trouble("checksum", "a reply has a wrong BCC"))
+        if frame[13] != frames.FROM_SERVER:
+            return Reply(None, None, frame, Trouble("framing", "the other end sends requests; make it a [server]"))
+        trouble = None
+        if frame[12] not in (0, self._family.cpu_info):
+            trouble = Trouble(
+                "identity",
+                f'the PLC calls itself {family_name(frame[12])} but cpu = "{self._family.name}"; '
+                "check its model, since bit addresses depend on it (an XGB may call itself XGK)",
+            )
+        return Reply(frame[14] | frame[15] << 8, None, frame, trouble)
+
+
+@attrs.frozen
+class XgtDriver(Driver):
+    cpu: str = key(choice(*FAMILIES), hint=_CPU_HINT, shared=True)
+    company_id: str = key(choice("lsis-xgt", "lgis-glofa"), "lsis-xgt", shared=True)
+
+    guesses: ClassVar = tuple[dict[str, object], ...](
+        {"cpu": name, "max_read": 256, "max_write": 256} for name in FAMILIES
+    )
+
+    @property
+    def notation(self) -> Notation:
+        return XgtNotation(FAMILIES[self.cpu])
+
+    def codec(self) -> ClientCodec:
+        return XgtClient(FAMILIES[self.cpu], frames.LSIS if self.company_id == "lsis-xgt" else frames.GLOFA)
+
+    def capacity(self, area: Area, writing: bool) -> int:
+        return MAX_BLOCKS if area.grain == 1 else FAMILIES[self.cpu].max_bytes * 8
+
+    def _bit(self, area: Area, bit: int, data: bytes = b"") -> Block:
+        return Block(names.bit_name(area, bit, FAMILIES[self.cpu]), 1, data)
+
+    def read(self, read: Read) -> Exchange:
+        if read.area.grain == 1:
+            access = Access(READ, 0, tuple(self._bit(read.area, read.start + at) for at in range(read.size)))
+            return Exchange(access.encode(), partial(_parse_bits, *_head(access), read.size), 10 + 3 * read.size)
+        size = read.size // 8
+        access = Access(READ, CONTINUOUS, (Block(names.byte_name(read.area, read.start), size),))
+        before, after = _head(access)
+        return Exchange(
+            access.encode(), partial(_parse_bytes, before, after + struct.pack("<H", size), size), 12 + size
+        )
+
+    def write(self, write: Write) -> Steps:
+        area, value = write.area, bits.to_int(write.data)
+        mask = bits.ones(write.size) if write.mask is None else write.mask
+        whole: list[tuple[int, int]] = []
+        loose: list[int] = []
+        for at, size in bits.runs(mask):
+            head = min(-(write.start + at) % 8, size) if area.grain > 1 else size
+            middle = (size - head) // 8 * 8
+            whole.append((at + head, middle))
+            loose += [*range(at, at + head), *range(at + head + middle, at + size)]
+        if loose and mask.bit_count() <= MAX_BLOCKS:  # one frame, so that the PLC sees them change together
+            whole, loose = [], [at for at in range(write.size) if mask >> at & 1]
+        if loose and area.name in CONTACTS:
+            return Fault(Cause.VALUE, f"a bit of a {area.name} word cannot be written: %{area.name}X is the contact")
+        for first in range(0, len(loose), MAX_BLOCKS):
+            group = loose[first : first + MAX_BLOCKS]
+            yield _writing(0, [self._bit(area, write.start + at, bytes([value >> at & 1])) for at in group])
+        for run in whole:
+            for at, size in bits.chunks(*run, self.limit(area, True), write.atom):
+                name = names.byte_name(area, write.start + at)
+                yield _writing(CONTINUOUS, [Block(name, size // 8, bits.to_bytes(value >> at, size))])
+        return b""
+
+    def native(self, message: Native) -> Exchange:
+        return Exchange(message.body, partial(_parse_native, bits.to_int(message.body[:2])), 1400, message.writes)
+
+    def wire_size(self, body_size: int) -> int:
+        return HEADER + body_size
+
+    def probe(self) -> Read:
+        return Read(AREAS["M"], 0, 16)
+
+    def identify(self) -> Generator[Native, Result, Identity | Fault]:
+        # Every reply's header tells family and state, and an XGB has no status command: so start with a read.
+        frame = yield Native(DIALECT, self.read(self.probe()).body, writes=False)
+        if isinstance(frame, Fault):
+            return frame
+        info = bits.to_int(frame[10:12])
+        found = [
+            ("family", family_name(frame[12]) + (" (an XGB may say so too)" if frame[12] == 0xA0 else "")),
+            ("state", ", ".join(name for bit, name in _STATES.items() if info >> 8 & bit) or "not reported"),
+            ("CPU fault", "yes" if info & 0x80 else "no"),
+            ("redundancy", "standby" if info & 0x40 else "master or single"),
+            ("position", f"base {frame[18] >> 4}, slot {frame[18] & 15}"),
+        ]
+        if frame[12] not in (FAMILIES["xgb"].cpu_info, FAMILIES["xec"].cpu_info):
+            frame = yield Native(DIALECT, struct.pack("<HHH", STATUS, 0, 0), writes=False)
+            if isinstance(frame, bytes) and len(frame) >= HEADER + 36:
+                _, cpu, _, _, faults, warnings, version = struct.unpack_from("<IHHIIIH", frame, HEADER + 12)
+                found += [("CPU type", f"{cpu:04X}"), ("version", f"{version:04X}")]
+                found += [("errors", f"{faults:08X}"), ("warnings", f"{warnings:08X}")]
+        return found

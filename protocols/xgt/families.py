@@ -1,0 +1,41 @@
+"""The CPU families and their memory areas."""
+
+import attrs
+
+from protocols.model import Area
+
+DIALECT = "xgt"
+# Sizes differ by model, so the PLC judges the range; this bound only keeps names within 16 characters.
+AREAS = {letter: Area(letter, 16 << 24, grain=8) for letter in "PMKFTCLNDRUZSIQWA"}
+CONTACTS = {letter: Area(f"{letter} contacts", 1 << 24, grain=1) for letter in "TC"}
+
+
+@attrs.frozen
+class Family:
+    name: str
+    cpu_info: int
+    cpu_type: int
+    iec: bool
+    max_bytes: int = 1400
+    hex_bits: bool = False  # %MX172C is word 172, bit C; otherwise a bit's number is word * 16 + bit
+    writable_flags: int | None = None  # the first word of F that may be written
+
+    @property
+    def letters(self) -> str:
+        return "IQMRWAKLNFU" if self.iec else "PMKFTCLNDRUZS"
+
+
+FAMILIES = {
+    family.name: family
+    for family in (
+        Family("xgk", 0xA0, 1, iec=False, writable_flags=1024),
+        Family("xgb", 0xB0, 2, iec=False, max_bytes=512, hex_bits=True),
+        Family("xec", 0xB4, 2, iec=True, max_bytes=512),
+        Family("xgi", 0xA4, 5, iec=True),
+        Family("xgr", 0xA8, 5, iec=True),
+    )
+}
+
+
+def family_name(cpu_info: int) -> str:
+    return next((name.upper() for name, each in FAMILIES.items() if each.cpu_info == cpu_info), f"{cpu_info:02X}")

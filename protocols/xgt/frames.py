@@ -1,0 +1,51 @@
+"""The 20-byte FEnet header, and the numbers that bodies use."""
+
+import struct
+
+from protocols.model import Trouble
+from protocols.sized import SizedFramer
+
+HEADER = 20
+LSIS, GLOFA = b"LSIS-XGT\0\0", b"LGIS-GLOFA"
+FROM_CLIENT, FROM_SERVER = 0x33, 0x11
+READ, WRITE, STATUS = 0x54, 0x58, 0xB0
+CONTINUOUS = 0x14
+TYPE_BITS = {0: 1, 1: 8, 2: 16, 3: 32, 4: 64}
+MAX_BLOCKS = 16
+# Well past the longest legal body, so that a request that is merely too large gets its proper error.
+_MAX_BODY = 4096
+_HEADER = struct.Struct("<10sHBBHHB")
+
+
+def wrap(
+    body: bytes, source: int, invoke: int, *, company: bytes = LSIS, plc_info: int = 0, cpu_info: int = 0
+) -> bytes:
+    header = _HEADER.pack(company, plc_info, cpu_info, source, invoke, len(body), 0)
+    return header + bytes((sum(header) & 0xFF,)) + body
+
+
+def company_of(frame: bytes) -> bytes:
+    return GLOFA if frame.startswith(GLOFA) else LSIS
+
+
+def error_body(request_body: bytes, code: int) -> bytes:
+    command, kind = struct.unpack("<HH", request_body[:4].ljust(4, b"\0"))
+    return struct.pack("<HHHHH", command + 1 & 0xFFFF, kind, 0, 0xFFFF, code)
+
+
+class XgtFramer(SizedFramer):
+    header = HEADER
+
+    def measure(self, data: bytes, at: int) -> int | Trouble:
+        length = data[at + 16] | data[at + 17] << 8
+        # Some clients put other bytes after the eight letters.
+        if not data.startswith((b"LSIS-XGT", GLOFA), at):
+            code, detail = 0x75, "bytes that are no XGT header; check that both ends use the same protocol"
+        elif length > _MAX_BODY:
+            code, detail = 0x76, f"an XGT header with an impossible length, {length}"
+        else:
+            return HEADER + length
+        frame = data[at : at + 260]
+        invoke = frame[14] | frame[15] << 8
+        reply = wrap(error_body(frame[HEADER:], code), FROM_SERVER, invoke, company=company_of(frame))
+        return Trouble("framing", detail, frame, fatal=True, reply=reply)

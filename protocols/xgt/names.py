@@ -1,0 +1,57 @@
+"""Variable names as they travel: %MX170, %DW500, %IW0.1.0."""
+
+import re
+
+from protocols.model import Area
+from protocols.xgt.families import AREAS, CONTACTS, Family
+
+WIDTHS = {"X": 1, "B": 8, "W": 16, "D": 32, "L": 64}
+MAX_NAME = 16
+_NAME = re.compile(r"%([A-Z])([XBWDL])(?:(\d{1,13}[A-F]?|[A-F])|(\d{1,3})\.(\d{1,2})\.(\d{1,3}))", re.ASCII)
+_SLOT_BITS = {"I": 64, "Q": 64, "U": 512}
+
+
+class NoSuchArea(ValueError):
+    pass
+
+
+def area_of(letter: str, family: Family) -> Area:
+    if letter not in family.letters:
+        raise NoSuchArea(f"an {family.name.upper()} has no area {letter}; it has {' '.join(family.letters)}")
+    return AREAS[letter]
+
+
+def parse(name: str, family: Family) -> tuple[Area, int, int]:
+    """The area, first bit and width of a name."""
+    found = _NAME.fullmatch(name.upper())
+    if not found or len(name) > MAX_NAME:
+        raise ValueError(f"{name!r} is not an XGT name; write it like %DW500, %DB1000 or %MX170")
+    letter, kind, digits, base, slot, index = found.groups()
+    area, width = area_of(letter, family), WIDTHS[kind]
+    if kind == "X" and letter in CONTACTS:
+        area = CONTACTS[letter]
+    if digits is None:
+        if not family.iec or letter not in _SLOT_BITS:
+            raise ValueError(f"{name!r}: only I, Q and U on XGI, XGR and XEC are written base.slot.number")
+        slot_bits = _SLOT_BITS[letter]
+        if int(slot) > 15 or int(index) * width >= slot_bits:
+            raise ValueError(f"{name!r}: the slot is 0 to 15, and the last number 0 to {slot_bits // width - 1}")
+        start = (int(base) * 16 + int(slot)) * slot_bits + int(index) * width
+    elif kind == "X" and family.hex_bits and area.grain > 1:
+        start = int(digits[:-1] or "0") * 16 + int(digits[-1], 16)
+    elif digits.isdigit():
+        start = int(digits) * width
+    else:
+        raise ValueError(f"{name!r}: only an XGB's bits end in a hex digit; write a bit as word.bit, like M10.A")
+    if start + width > area.size:
+        raise ValueError(f"{name!r} is past the end of area {letter}")
+    return area, start, width
+
+
+def bit_name(area: Area, bit: int, family: Family) -> str:
+    number = f"{bit // 16}{bit % 16:X}" if family.hex_bits and area.grain > 1 else bit
+    return f"%{area.name[0]}X{number}"
+
+
+def byte_name(area: Area, bit: int) -> str:
+    return f"%{area.name}B{bit // 8}"
