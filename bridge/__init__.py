@@ -1,0 +1,1 @@
+"""The daemon: it joins servers to devices as one file says."""

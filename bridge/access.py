@@ -1,0 +1,75 @@
+"""Reading and writing typed values by hand, for the console and the one-off commands."""
+
+import math
+import re
+
+import attrs
+
+from bridge.routing.values import Layout, Number, show_values
+from protocols import bits
+from protocols.adapter import Notation
+from protocols.model import Address, Read, Write
+from protocols.options import boolean, number
+
+MAX_COUNT = 65536
+
+
+@attrs.frozen
+class Access:
+    notation: Notation
+    address: Address
+    layout: Layout | None  # None for bits and plain words
+
+    @classmethod
+    def parse(cls, notation: Notation, text: str, kind: str | None = None, swap: str = "none") -> "Access":
+        """Raises ValueError, as every method does."""
+        address = notation.parse(text)
+        if not kind and swap == "none":
+            return cls(notation, address, None)
+        if address.is_bit:
+            raise ValueError(f"{text} is a bit, which has no type")
+        layout = Layout.of(kind or "u16", address.area, swap)
+        if layout.size == 16 and swap in ("words", "both"):
+            raise ValueError(f"{layout.kind} is one word, so it has none to swap")
+        return cls(notation, address, layout)
+
+    @property
+    def width(self) -> int:
+        return self.layout.size if self.layout else 1 if self.address.is_bit else 16
+
+    def read(self, count: int) -> Read:
+        area, start = self.address.area, self.address.start
+        if not 1 <= count <= MAX_COUNT:
+            raise ValueError(f"the count is from 1 to {MAX_COUNT}")
+        if start + count * self.width > area.size:
+            raise ValueError("the range runs past the end of its area")
+        return Read(area, start, count * self.width, self.width)
+
+    def write(self, texts: list[str]) -> Write:
+        span = self.read(len(texts))
+        if not self.notation.writable(self.address):
+            raise ValueError(f"{self.notation.format(self.address)} cannot be written")
+        if self.address.is_bit:
+            states = [boolean({"on": 1, "off": 0}.get(text.lower(), text)) for text in texts]
+            data = bits.to_bytes(sum(state << at for at, state in enumerate(states)), len(texts))
+        else:
+            data = b"".join(map(self._pack, texts))
+        return Write(span.area, span.start, span.size, data, span.atom)
+
+    def _pack(self, text: str) -> bytes:
+        layout = self.layout or Layout("i16" if text.startswith("-") else "u16")
+        value: Number = math.nan
+        if layout.is_float and re.fullmatch("nan|[+-]?inf", text.lower()):
+            value = float(text)
+        else:
+            exact = number(text)
+            value, cut = layout.fit(exact.numerator, exact.denominator)
+            if cut or not (layout.is_float or exact.denominator == 1):
+                raise ValueError(f"{text} does not fit {layout.kind}; choose another type")
+        return layout.pack([value])
+
+    def rows(self, data: bytes, count: int) -> list[list[str]]:
+        """Each value with its address."""
+        start, values = self.address.start, show_values(data, count, self.layout, self.address.is_bit)
+        places = (attrs.evolve(self.address, start=start + at * self.width) for at in range(count))
+        return [[self.notation.format(place), value] for place, value in zip(places, values, strict=True)]

@@ -1,0 +1,91 @@
+"""The `memory` built-in: every area of every installed protocol, zero at start."""
+
+from collections import defaultdict
+from functools import cache
+
+import attrs
+
+from bridge.devices.base import Builtin, Device, Host, Place
+from bridge.steps import Caller, Done, Step, constant
+from protocols import bits, registry
+from protocols.adapter import Notation
+from protocols.model import Address, Area, Cause, Fault, Read, Write
+
+MAX_BITS = 16 << 20
+_OUTSIDE = Fault(Cause.ADDRESS, f"a memory device has {MAX_BITS // 16} words in each area")
+
+
+@cache
+def _notations() -> list[Notation]:
+    found: list[Notation] = []
+    for name in registry.installed(registry.PROTOCOLS):
+        try:
+            found += [each for each in registry.find_adapter(name).notations if each not in found]
+        except ValueError:
+            continue  # a broken plug-in is reported where it is used
+    return found
+
+
+class AnyNotation(Notation):
+    def _speaker(self, text: str) -> tuple[Notation, Address]:
+        complaints = []
+        for notation in _notations():
+            try:
+                return notation, notation.parse(text)
+            except ValueError as error:
+                complaints.append(str(error))
+        raise ValueError("; or ".join(list(dict.fromkeys(complaints))[:2]))
+
+    def parse(self, text: str) -> Address:
+        address = self._speaker(text)[1]
+        if address.start >= MAX_BITS:
+            raise ValueError(_OUTSIDE.detail)
+        return address
+
+    def format(self, address: Address) -> str:
+        for notation in _notations():
+            try:
+                if self.parse(text := notation.format(address)) == address:
+                    return text
+            except ValueError:
+                continue
+        return f"{address.area.name} bit {address.start}"
+
+    def bit_spellings(self, text: str) -> list[str]:
+        return self._speaker(text)[0].bit_spellings(text)
+
+
+class Memory(Device):
+    def __init__(self) -> None:
+        self._areas: dict[Area, bytearray] = defaultdict(bytearray)
+
+    def _holding(self, span: Read | Write) -> bytearray:
+        memory = self._areas[span.area]
+        memory.extend(bytes(max(0, (span.start + span.size + 7) // 8 - len(memory))))
+        return memory
+
+    def reader(self, unit: int | None, read: Read, max_age: float = 0.0) -> Step:
+        if read.start + read.size > MAX_BITS:
+            return constant(_OUTSIDE)
+        memory, start, size = self._holding(read), read.start, read.size
+        return lambda caller, done: done(bits.take(memory, start, size))
+
+    def writer(self, unit: int | None, write: Write) -> Step:
+        if write.start + write.size > MAX_BITS:
+            return constant(_OUTSIDE)
+
+        def step(caller: Caller, done: Done) -> None:
+            bits.put(self._holding(write), write.start, write.size, write.data, write.mask)
+            done(b"")
+
+        return step
+
+
+@attrs.frozen
+class MemorySettings(Builtin):
+    @property
+    def notation(self) -> Notation:
+        return AnyNotation()
+
+    def build(self, name: str, places: dict[str, Place], host: Host) -> Device:
+        return Memory()

@@ -1,0 +1,77 @@
+"""The two ways in which a running bridge gets a new configuration: its file is read again, or saved with changes."""
+
+import logging
+from collections.abc import Awaitable, Callable, Mapping
+from functools import partial
+
+import trio
+
+from bridge.runtime import Bridge
+from bridge.settings import save
+from bridge.settings.load import load
+from bridge.settings.problems import BadFile
+from bridge.smh250.network import profile_of
+from protocols.links.link import LinkError
+
+log = logging.getLogger(__name__)
+
+
+class Changes:
+    """Both methods raise BadFile, with the old configuration still in force and on disk. They return the warnings."""
+
+    def __init__(self, bridge: Bridge) -> None:
+        self.staged: dict[str, object] = {}  # by the console's `set`; every console sees the same
+        self._bridge = bridge
+        self._lock = trio.Lock()
+
+    async def reload(self) -> list[str]:
+        async def work() -> None:
+            config = await trio.to_thread.run_sync(load, self._bridge.config.path)
+            profile = profile_of(config.smh250)
+            await self._bridge.apply(
+                config, None, None if profile == profile_of(self._bridge.config.smh250) else profile
+            )
+
+        return await self._attempt("reload", work)
+
+    async def save(self, changes: Mapping[tuple[str, ...], object]) -> list[str]:
+        async def work() -> None:
+            old = self._bridge.config
+            save.check_unchanged(old.path, old.source)
+            source = await trio.to_thread.run_sync(save.edited, old.source, old.path, changes)
+            config = await trio.to_thread.run_sync(load, old.path, source)
+            secret = bool(config.smh250 and config.smh250.network and config.smh250.network.pass_)
+            commit = partial(save.replace, old.path, old.source, source, secret=secret) if changes else None
+            profile = profile_of(config.smh250)
+            # With nothing staged, `apply` sets up the network as the file has it.
+            await self._bridge.apply(config, commit, None if changes and profile == profile_of(old.smh250) else profile)
+
+        return await self._attempt("apply", work)
+
+    async def _attempt(self, what: str, work: Callable[[], Awaitable[None]]) -> list[str]:
+        failures: list[str] = []
+        finished = trio.Event()
+
+        async def run() -> None:
+            async with self._lock:
+                try:
+                    await work()
+                except (BadFile, LinkError) as error:
+                    failures.extend(str(error).splitlines())
+                except Exception as error:
+                    log.exception("%s: internal error; please report it", what)
+                    failures.append(f"internal error: {type(error).__name__}")
+            for line in failures:
+                log.error("%s failed, and the old configuration stays: %s", what, line, extra={"always": True})
+            if not failures:
+                log.info("%s done: %s is in force", what, self._bridge.config.path, extra={"always": True})
+                for line in self._bridge.config.warnings:
+                    log.warning("%s", line)
+            finished.set()
+
+        # In a task of the bridge's: the console that asked may go, or be replaced by this very change.
+        self._bridge.nursery.start_soon(run)
+        await finished.wait()
+        if failures:
+            raise BadFile(*failures)
+        return self._bridge.config.warnings

@@ -1,0 +1,205 @@
+"""A real bridge between a simulated PLC and a simulated meter, on loopback and a pseudo-terminal."""
+
+import logging
+import math
+import os
+import signal
+import socket
+import sys
+import tempfile
+import tty
+from contextlib import ExitStack, suppress
+from pathlib import Path
+
+import trio
+from rich.live import Live
+from rich.text import Text
+
+from bridge import logs, tables
+from bridge.access import Access
+from bridge.cli.target import Target, open_device
+from bridge.devices.base import Device
+from bridge.runtime import Bridge, open_bridge
+from bridge.service import open_service
+from bridge.settings.load import load
+from bridge.steps import Caller, perform
+from protocols.adapter import Notation
+from protocols.model import Fault
+
+_PLANT = """
+server.plc = {{ protocol = "xgt", listen = "127.0.0.1:{plc}" }}
+server.meter = {{ protocol = "modbus-rtu", serial = "{far}", baud = 19200 }}
+device.plc = {{ builtin = "memory" }}
+device.meter = {{ builtin = "memory" }}
+route = [{{ serve = "plc", from = "plc" }}, {{ serve = "meter", from = "meter", unit = 17 }}]
+"""
+_BRIDGE = """[server.scada]
+protocol = "modbus-tcp"
+listen = "127.0.0.1:{scada}"
+
+[server.panel]
+protocol = "xgt"
+listen = "127.0.0.1:{panel}"
+
+[device.plc]
+protocol = "xgt"
+connect = "127.0.0.1:{plc}"
+cpu = "xgk"
+
+[device.meter]
+protocol = "modbus-rtu"
+serial = "{near}"
+baud = 19200
+unit = 17
+
+[[route]]
+name = "Line counters"
+serve = "scada:40001"
+from = "plc:D500"
+count = 100
+
+[[route]]
+name = "Lamps"
+serve = "scada:00001"
+from = "plc:M10.0"
+count = 16
+
+[[route]]
+name = "Meter, in tenths"
+serve = "panel:D0"
+from = "meter:ir0"
+count = 3
+type = "f32"
+as = "i16"
+scale = 10
+
+[[route]]
+serve = "scada"
+from = "meter"
+unit = 17
+
+[[transfer]]
+name = "Meter into the PLC"
+from = "meter:30001"
+to = "plc:D1000"
+count = 3
+type = "f32"
+every = "250ms"
+status = "plc:M100.0"
+
+[console]
+socket = "console.sock"
+
+[web]
+listen = "127.0.0.1:{web}"
+"""
+_INTRODUCTION = """A simulated PLC (XGT) and meter (Modbus RTU) are behind a real bridge. Its file is {file}
+
+Try, in another terminal:
+  {command} read modbus-tcp://127.0.0.1:{scada} 40001 4
+  {command} write modbus-tcp://127.0.0.1:{scada} 40003 1234
+  {command} read xgt://127.0.0.1:{panel} D0 3
+  {command} console --socket {folder}/console.sock
+The status page is at http://127.0.0.1:{web}/ and Ctrl-C ends the demo.
+"""
+
+
+def _free_ports(**preferred: int) -> dict[str, int]:
+    ports = {}
+    with ExitStack() as held:
+        for name, port in preferred.items():
+            sock = held.enter_context(socket.socket())
+            try:
+                sock.bind(("127.0.0.1", port))
+            except OSError:
+                sock.bind(("127.0.0.1", 0))
+            ports[name] = sock.getsockname()[1]
+    return ports
+
+
+async def _wire(source: int, sink: int) -> None:
+    while True:
+        await trio.lowlevel.wait_readable(source)
+        os.write(sink, os.read(source, 4096))
+
+
+async def _simulate(plant: Bridge) -> None:
+    async def put(name: str, address: str, kind: str | None, *values: float) -> None:
+        access = Access.parse(plant.config.devices[name].notation, address, kind)
+        await perform(plant.device(name).writer(None, access.write([str(each) for each in values])), Caller("plant"))
+
+    for tick in range(sys.maxsize):
+        volts, amps = 230 + 2 * math.sin(tick / 15), 12 + 4 * math.sin(tick / 40)
+        await put("meter", "ir0", "f32", round(volts, 1), round(amps, 2), round(volts * amps / 1000, 2))
+        await put("plc", "D500", None, tick // 5 % 65536, tick // 50 % 65536)
+        await put("plc", "M10.0", None, *(int(tick // 5 % 4 == lamp) for lamp in range(4)))
+        await trio.sleep(0.1)
+
+
+async def _row(
+    what: str, device: Device, notation: Notation, address: str, count: int, kind: str | None = None
+) -> list[str]:
+    access = Access.parse(notation, address, kind)
+    result = await perform(device.reader(None, access.read(count)), Caller("demo"))
+    return [
+        what,
+        result.detail if isinstance(result, Fault) else "  ".join(row[1] for row in access.rows(result, count)),
+    ]
+
+
+async def _show(ports: dict[str, int]) -> None:
+    scada_spec, panel_spec, plc_spec = (
+        Target(url, {}).spec()
+        for url in (
+            f"modbus-tcp://127.0.0.1:{ports['scada']}",
+            *(f"xgt://127.0.0.1:{ports[name]}" for name in ("panel", "plc")),
+        )
+    )
+    async with open_device(scada_spec) as scada, open_device(panel_spec) as panel, open_device(plc_spec) as plc:
+        modbus, xgt = scada_spec.notation, plc_spec.notation
+        with Live(auto_refresh=False) as live:
+            while True:
+                await trio.sleep(0.5)
+                lines = tables.plain((), [
+                    await _row("Modbus 40001-40004 are the PLC's D500-D503", scada, modbus, "40001", 4),
+                    await _row("Modbus coils 1-4 are the PLC's M10.0-M10.3", scada, modbus, "00001", 4),
+                    await _row("XGT D0-D2 are the meter's V, A and kW in tenths", panel, xgt, "D0", 3),
+                    await _row("A transfer puts them in the PLC's D1000 as REALs", plc, xgt, "D1000", 3, "f32"),
+                    await _row("and keeps M100.0 on while they are fresh", plc, xgt, "M100.0", 1),
+                ])  # fmt: skip
+                if sys.stdout.isatty():
+                    live.update(Text("\n".join(lines)), refresh=True)
+                else:
+                    print("\n".join(lines), end="\n\n", flush=True)
+
+
+async def run_demo(seconds: float | None) -> None:
+    logs.set_up(logging.WARNING)
+    ports = _free_ports(scada=5020, panel=2004, web=8080, plc=0)
+    (near_master, near), (far_master, far) = os.openpty(), os.openpty()
+    for end in (near, far):
+        tty.setraw(end)
+    with tempfile.TemporaryDirectory(prefix="fieldbridge-demo-") as folder:
+        file = Path(folder, "bridge.toml")
+        file.write_text(_BRIDGE.format(near=os.ttyname(near), **ports))
+        plant_config = load(Path(folder, "plant.toml"), _PLANT.format(far=os.ttyname(far), **ports).encode())
+        command = os.path.abspath(sys.argv[0]) if os.access(sys.argv[0], os.X_OK) else f"{sys.executable} -m bridge"
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(_wire, near_master, far_master)
+            nursery.start_soon(_wire, far_master, near_master)
+            async with open_bridge(plant_config) as plant:
+                with trio.open_signal_receiver(signal.SIGINT, signal.SIGTERM, signal.SIGHUP) as signals:
+                    async with trio.open_nursery() as simulation:
+                        simulation.start_soon(_simulate, plant)
+                        await trio.sleep(0.1)  # the meter's port opens
+                        async with open_service(load(file)), trio.open_nursery() as display:
+                            print(_INTRODUCTION.format(file=file, folder=folder, command=command, **ports), flush=True)
+                            display.start_soon(_show, ports)
+                            with (
+                                trio.move_on_after(math.inf if seconds is None else seconds),
+                                suppress(StopAsyncIteration),
+                            ):
+                                await anext(signals)
+                            display.cancel_scope.cancel()
+                        simulation.cancel_scope.cancel()
+            nursery.cancel_scope.cancel()

@@ -1,0 +1,231 @@
+"""The commands. Each imports what it needs when it runs, so that `run` starts fast and stays small."""
+
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NoReturn
+
+import click
+
+from bridge import logs
+from bridge.routing.values import SWAPS, TYPES
+from protocols import __version__
+
+if TYPE_CHECKING:
+    from bridge.settings.config import Config
+
+FAILED, BAD_USAGE = 1, 2
+_URLS = """\b
+URL is a protocol, a link, and any keys of a [device] table:
+  xgt://192.0.2.10?cpu=xgk            xgt+udp://192.0.2.10
+  modbus-tcp://192.0.2.20:502?unit=1  modbus-rtu://192.0.2.30:4001
+  modbus-rtu:///dev/ttyUSB0?baud=19200&format=8E1&unit=17"""
+
+
+def _exit(status: int, error: object) -> NoReturn:
+    for line in str(error).splitlines():
+        click.echo(logs.printable(line), err=True)
+    sys.exit(status)
+
+
+def _load(path: Path) -> "Config":
+    from bridge.settings.load import load
+    from bridge.settings.problems import BadFile
+
+    try:
+        return load(path)
+    except BadFile as error:
+        _exit(BAD_USAGE, error)
+
+
+def _run(function: Callable[..., Any], *arguments: object) -> None:
+    import trio
+
+    from bridge.settings.problems import BadFile
+    from protocols.links.link import LinkError
+
+    def first(error: BaseException) -> BaseException:
+        return first(error.exceptions[0]) if isinstance(error, BaseExceptionGroup) else error
+
+    try:
+        trio.run(function, *arguments)
+    except BaseException as group:
+        error = first(group)
+        if isinstance(error, BadFile | LinkError):
+            _exit(BAD_USAGE if isinstance(error, BadFile) else FAILED, error)
+        if isinstance(error, KeyboardInterrupt):
+            sys.exit(130)
+        if isinstance(error, BrokenPipeError):
+            raise error from None  # which click ends quietly
+        raise
+
+
+def _link_options(command: Callable[..., None]) -> Callable[..., None]:
+    for name, meaning in (
+        ("timeout", 'How long to wait for a reply, like "500ms".'),
+        ("format", "Data bits, parity and stop bits, like 8E1."),
+        ("baud", "The serial line's speed."),
+        ("cpu", "The PLC's family: xgk, xgb, xec, xgi or xgr."),
+        ("unit", "The unit id."),
+    ):
+        command = click.option(f"--{name}", help=meaning)(command)
+    return command
+
+
+def _type_options(command: Callable[..., None]) -> Callable[..., None]:
+    swap = click.option(
+        "--swap",
+        type=click.Choice(SWAPS, False),
+        default="none",
+        help="How the device departs from its protocol's order.",
+    )
+    kind = click.option("--type", "kind", type=click.Choice(list(TYPES), False), help="How the device holds a value.")
+    return kind(swap(command))
+
+
+_json = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+_file = click.argument("file", type=click.Path(path_type=Path))
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(__version__, prog_name="fieldbridge", message="%(prog)s %(version)s")
+def main() -> None:
+    """A bridge between Modbus TCP, Modbus RTU and LS ELECTRIC XGT FEnet.
+
+    Exit status: 0 done, 1 the work failed, 2 bad usage or a bad file.
+    """
+    for stream in (sys.stdin, sys.stdout):
+        if reconfigure := getattr(stream, "reconfigure", None):
+            reconfigure(errors="replace")
+
+
+@main.command()
+@_file
+def run(file: Path) -> None:
+    """Run the bridge that FILE describes. SIGHUP reads the file again."""
+    import logging
+
+    from bridge import service
+
+    logs.set_up()
+    config = _load(file)
+    for line in config.warnings:
+        logging.warning("%s", line, extra={"always": True})
+    _run(service.serve, config)
+
+
+@main.command()
+@_file
+@click.option(
+    "--csv", "table", is_flag=False, flag_value="auto", type=click.Choice(["auto", "routes", "transfers"]),
+    help="Print one table as a register map: the routes, or the transfers if there are no routes.",
+)  # fmt: skip
+@click.option("--quiet", is_flag=True, help="Print only errors and warnings.")
+def check(file: Path, table: str | None, quiet: bool) -> None:
+    """Check FILE and print its routes and transfers. Opens nothing."""
+    from bridge.cli import report
+
+    config = _load(file)
+    for line in config.warnings:
+        click.echo(logs.printable(f"warning: {line}"), err=True)
+    if table:
+        report.print_map(config, table)
+    elif not quiet:
+        report.print_tables(config)
+
+
+@main.command()
+@click.option("--seconds", type=click.FloatRange(0), help="Stop after this long, not at Ctrl-C.")
+def demo(seconds: float | None) -> None:
+    """Run a real bridge between a simulated PLC and meter. Needs no hardware and no root."""
+    from bridge.cli.demo import run_demo
+
+    _run(run_demo, seconds)
+
+
+@main.command(epilog=_URLS)
+@click.argument("url")
+@click.argument("address")
+@click.argument("count", type=int, default=1)
+@_type_options
+@click.option("--watch", is_flag=True, help="Read again and again, until Ctrl-C.")
+@click.option("--every", default="1s", show_default=True, help="The period of --watch.")
+@_json
+@_link_options
+def read(
+    url: str, address: str, count: int, kind: str | None, swap: str, watch: bool, every: str, as_json: bool, **keys: str
+) -> None:
+    """Read COUNT values from ADDRESS."""
+    from bridge.cli import oneoff
+
+    _run(oneoff.read, oneoff.Target(url, keys), address, count, kind, swap, every if watch else None, as_json)
+
+
+@main.command(epilog=_URLS, context_settings={"ignore_unknown_options": True})  # so that -5 is a value
+@click.argument("url")
+@click.argument("address")
+@click.argument("values", metavar="VALUE...", nargs=-1, required=True)
+@_type_options
+@_json
+@_link_options
+def write(
+    url: str, address: str, values: tuple[str, ...], kind: str | None, swap: str, as_json: bool, **keys: str
+) -> None:
+    """Write values from ADDRESS on."""
+    from bridge.cli import oneoff
+
+    _run(oneoff.write, oneoff.Target(url, keys), address, list(values), kind, swap, as_json)
+
+
+@main.command(epilog=_URLS)
+@click.argument("url")
+@click.option("--units", default="1-247", show_default=True, help="The unit ids to try.")
+@_json
+@_link_options
+def scan(url: str, units: str, as_json: bool, **keys: str) -> None:
+    """Find the units on a bus, by reading one register of each."""
+    from bridge.cli import oneoff
+
+    _run(oneoff.scan, oneoff.Target(url, keys), units, as_json)
+
+
+@main.command(epilog=_URLS)
+@click.argument("url")
+@_json
+@_link_options
+def identify(url: str, as_json: bool, **keys: str) -> None:
+    """Ask a device what it is: FC 43/14, or an XGT PLC's family and state."""
+    from bridge.cli import oneoff
+
+    _run(oneoff.identify, oneoff.Target(url, keys), as_json)
+
+
+@main.command(epilog=_URLS)
+@click.argument("url")
+@click.argument("address")
+@click.argument("duration")
+@click.option("--off", is_flag=True, help="Pulse an output that is on to off.")
+@_link_options
+def pulse(url: str, address: str, duration: str, off: bool, **keys: str) -> None:
+    """Pulse an ezTCP's output (FC 105), as in: pulse URL coil8 500ms."""
+    from bridge.cli import oneoff
+
+    _run(oneoff.pulse, oneoff.Target(url, keys), address, duration, not off)
+
+
+@main.command()
+@click.option("--socket", "path", type=click.Path(path_type=Path), help="Where the bridge's console listens.")
+def console(path: Path | None) -> None:
+    """The shell of a running bridge. With input piped in, it runs those lines and exits."""
+    from bridge.console.client import Client, Detached
+
+    try:
+        client = Client(path)
+        if sys.stdin.isatty() and sys.stdout.isatty():
+            from bridge.console.terminal import interact
+
+            interact(client)
+        elif not client.run_all(sys.stdin):
+            sys.exit(FAILED)
+    except Detached as error:
+        _exit(FAILED, error)

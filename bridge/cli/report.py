@@ -1,0 +1,45 @@
+"""What `check` prints."""
+
+import sys
+
+from bridge import tables
+from bridge.devices.spec import DeviceSpec
+from bridge.logs import printable
+from bridge.routing.spec import RouteKeys, TransferKeys
+from bridge.settings import busload, maps
+from bridge.settings.config import Config
+from bridge.settings.describe import ROUTE_COLUMNS, TRANSFER_COLUMNS, Describer
+
+
+def print_map(config: Config, table: str) -> None:
+    if table == "transfers" or (table == "auto" and config.transfers and not config.routes):
+        text = maps.write((each.keys for each in config.transfers), TransferKeys)
+    else:
+        text = maps.write((each.keys for each in config.routes), RouteKeys)
+        if table == "auto" and config.transfers:
+            print("These are the routes; --csv transfers gives the transfers.", file=sys.stderr)
+    # Without the mark, Excel would read Korean names in the local code page.
+    sys.stdout.buffer.write(text.encode("utf-8" if text.isascii() else "utf-8-sig"))
+
+
+def print_tables(config: Config) -> None:
+    describer, open_servers = Describer(config), config.open_servers
+    ends = [
+        ["server", name, spec.protocol, str(spec.link) + " (closed in this mode)" * (name not in open_servers)]
+        for name, spec in config.servers.items()
+    ]
+    for name, device in config.devices.items():
+        where = "built in"
+        if isinstance(device, DeviceSpec):
+            where = str(device.link) + f", unit {device.options.unit}" * (device.options.unit is not None)
+        ends.append(["device", name, device.protocol, where])
+    loads = busload.estimate(config.transfers, config.devices)
+    for columns, rows in (
+        ((), ends),
+        (ROUTE_COLUMNS, describer.rows(config.routes, ROUTE_COLUMNS)),
+        (TRANSFER_COLUMNS, describer.rows(config.transfers, TRANSFER_COLUMNS)),
+        (("serial line", "load from transfers"), [[line, f"{share:.0%}"] for line, share in loads.items()]),
+    ):
+        if rows:
+            print("\n".join(tables.plain(columns, rows)), end="\n\n")
+    print(printable(f"{config.path} is good. Routes: {len(config.routes)}. Transfers: {len(config.transfers)}."))

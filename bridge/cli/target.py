@@ -1,0 +1,78 @@
+"""A device named by a URL."""
+
+from collections.abc import AsyncIterator, Callable, Mapping
+from contextlib import asynccontextmanager
+from pathlib import Path
+from urllib.parse import unquote
+
+import attrs
+import trio
+
+from bridge.devices.channel import Channel
+from bridge.devices.spec import DeviceSpec
+from bridge.devices.wire import WireDevice
+from bridge.settings.ends import read_device
+from bridge.settings.problems import BadFile, Problems, Section
+from protocols import registry
+
+
+@attrs.frozen
+class Target:
+    url: str
+    flags: Mapping[str, str | None]
+
+    def _keys(self) -> dict[str, object]:
+        scheme, found, rest = self.url.partition("://")
+        if not found:
+            raise BadFile(f"{self.url!r} is not a URL; write it like modbus-tcp://192.0.2.20 or xgt://192.0.2.10")
+        (protocol, _, transport), (where, _, query) = scheme.lower().partition("+"), rest.partition("?")
+        keys: dict[str, object] = {"protocol": protocol}
+        if where.startswith(("/", ".")):
+            keys["serial"] = unquote(where)
+        elif where.strip("/"):
+            keys["connect"] = f"{transport}://" * bool(transport) + where.rstrip("/")
+        for name, _, value in (pair.partition("=") for pair in query.split("&") if pair):
+            keys[unquote(name)] = unquote(value)
+        if "builtin" in keys:
+            raise BadFile(f"{self.url}: a built-in lives inside a bridge; use its console")
+        return keys | {name: value for name, value in self.flags.items() if value is not None}
+
+    def _spec(self, keys: Mapping[str, object]) -> DeviceSpec:
+        problems = Problems()
+        spec = read_device("device", Section(keys, lambda name: self.url, problems), Path.cwd())
+        problems.check()
+        assert isinstance(spec, DeviceSpec)
+        return spec
+
+    def spec(self, effect: Callable[[DeviceSpec], object] = lambda spec: None, **defaults: object) -> DeviceSpec:
+        """A required key may be left out where every value of it would have the same `effect`."""
+        keys = defaults | self._keys()
+        try:
+            guesses = registry.find_adapter(keys["protocol"]).driver.guesses
+        except ValueError as error:
+            raise BadFile(f"{self.url}: {error}") from None
+        if not guesses or all(name in keys for name in list(guesses[0])[:1]):
+            guesses = ({},)
+        effects, complaints = {}, []
+        for spec in (self._spec(guess | keys) for guess in guesses):
+            try:
+                effects[spec] = effect(spec)
+            except ValueError as error:
+                complaints.append(str(error))
+        if not effects:
+            raise BadFile(complaints[0])
+        if len(set(effects.values())) > 1:
+            name = next(iter(guesses[0]))
+            values = ", ".join(str(guess[name]) for guess in guesses)
+            raise BadFile(f"the same digits mean other bits on other models; add --{name}, one of: {values}")
+        return next(iter(effects))
+
+
+@asynccontextmanager
+async def open_device(spec: DeviceSpec) -> AsyncIterator[WireDevice]:
+    async with trio.open_nursery() as nursery:
+        channel = Channel([spec], [])
+        channel.link.claim()
+        channel.start(nursery)
+        yield WireDevice(spec, channel)
+        nursery.cancel_scope.cancel()

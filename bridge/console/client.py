@@ -1,0 +1,119 @@
+"""`fieldbridge console`: the end that the user types at."""
+
+import json
+import signal
+import socket
+import sys
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Any
+
+from bridge import tables
+from bridge.console import place
+from bridge.console.pcap import Capture
+from bridge.console.syntax import MAX_LINE
+from bridge.logs import printable
+from protocols.links.connection import words
+
+LEAVE = ("exit", "quit")
+ShowTable = Callable[[list[str], list[list[str]]], None]
+
+
+class Detached(Exception):
+    """Says why there is no bridge at the other end."""
+
+
+def print_plain(columns: list[str], rows: list[list[str]]) -> None:
+    print("\n".join(tables.plain(columns, rows)), flush=True)
+
+
+class Client:
+    def __init__(self, path: Path | None) -> None:
+        own = place.default_socket()
+        path = path or (own if own.exists() and place.is_ours(own) else place.SERVICE_SOCKET)
+        self._socket = socket.socket(socket.AF_UNIX)
+        try:
+            self._socket.connect(str(path))
+        except OSError as error:
+            advice = "is the bridge running? Its log names the socket; give that with --socket"
+            if isinstance(error, PermissionError):
+                advice = "join the socket's group (sudo usermod -aG fieldbridge USER) and log in again"
+            raise Detached(f"cannot attach to {path} ({words(error)}); {advice}") from None
+        self._replies = self._socket.makefile("rb")
+        self._capture: Capture | None = None
+        self._failure: str | None = None
+        hello = self._receive()
+        self.prompt: str = hello["prompt"]
+        self.words: dict[str, list[str]] = hello["words"]
+
+    def _send(self, **message: object) -> None:
+        try:
+            self._socket.sendall(json.dumps(message).encode() + b"\n")
+        except OSError:
+            raise Detached("the bridge has gone") from None
+
+    def _receive(self) -> Any:
+        try:
+            return json.loads(self._replies.readline())
+        except (OSError, ValueError):
+            raise Detached("the bridge has gone") from None
+
+    def display(self) -> str | None:
+        self._send(display=True)
+        line: str | None = self._receive()["display"]
+        return line
+
+    def run(self, line: str, show_table: ShowTable = print_plain) -> bool:
+        """Whether the line worked. Ctrl-C stops the command, not the console."""
+        self._failure = "Too few or many arguments: the line is too long" if len(line) > MAX_LINE else None
+        if not self._failure:
+            self._send(line=line)
+            previous = signal.signal(signal.SIGINT, lambda *_: self._send(stop=True))
+            try:
+                while "done" not in (message := self._receive()):
+                    self._show(message, show_table)
+            finally:
+                signal.signal(signal.SIGINT, previous)
+                self._end_capture()
+            self._failure = self._failure or message["error"]
+        for each in (self._failure or "").splitlines():
+            print(printable(each), file=sys.stderr, flush=True)
+        return not self._failure
+
+    def _show(self, message: dict[str, Any], show_table: ShowTable) -> None:
+        if "text" in message:
+            print(printable(message["text"]), flush=True)
+        elif "rows" in message:
+            show_table(message["columns"], message["rows"])
+        else:
+            try:
+                self._record(message)
+            except OSError as error:
+                self._failure, self._capture = f"Cannot write the pcap file ({words(error)})", None
+                self._send(stop=True)
+
+    def _record(self, message: dict[str, Any]) -> None:
+        if "pcap" in message:  # written here, with the user's rights and never over an existing file
+            self._capture = Capture(
+                Path(message["pcap"]).expanduser().open("xb", buffering=0), message["max_mb"] * 10**6
+            )
+        elif self._capture:
+            when, conversation, dissector, is_request, data = message["packet"]
+            if not self._capture.add(when, conversation, dissector, is_request, bytes.fromhex(data)):
+                print("The file is full.")
+                self._end_capture()
+                self._send(stop=True)
+
+    def _end_capture(self) -> None:
+        if self._capture:
+            self._capture.file.close()
+            print(printable(f"{self._capture.packets} frames are in {self._capture.file.name}"), flush=True)
+            self._capture = None
+
+    def run_all(self, lines: Iterable[str]) -> bool:
+        good = True
+        for line in (each.lstrip("\ufeff").rstrip("\r\n") for each in lines):
+            if line.strip().lower() in LEAVE:
+                break
+            good &= self.run(line)
+        return good

@@ -1,0 +1,110 @@
+"""Commands that look at the bridge, and cause no traffic."""
+
+import time
+
+from bridge import statistics
+from bridge.console.syntax import Call, Command, CommandError, invalid
+from bridge.health import LATENCY_BOUNDS
+from bridge.routing.spec import show_units
+from bridge.runtime import Bridge
+from bridge.settings.describe import ROUTE_COLUMNS, TRANSFER_COLUMNS, Describer, how
+from bridge.statistics import Record
+from protocols.model import Address, Fault
+from protocols.options import OptionError, integer
+
+_STATUS = ["what", "name", "state", "since", "requests", "errors", "mean", "p99", "load", "last error"]
+
+
+def _clock(when: float) -> str:
+    return time.strftime("%m-%d %H:%M:%S", time.localtime(when))
+
+
+def _p99(latencies: list[int]) -> str:
+    seen = 0
+    for bound, count in zip(LATENCY_BOUNDS, latencies, strict=False):
+        seen += count
+        if seen >= 0.99 * sum(latencies):
+            return f"<{bound * 1000:g}ms"
+    return f">{LATENCY_BOUNDS[-1]:g}s"
+
+
+def _status_row(what: str, name: str, each: Record) -> list[str]:
+    timed, load = sum(each["latencies"]), each.get("bus_load")
+    errors = sum(each["errors"].values()) + sum(count for kind, count in each["troubles"].items() if kind != "bcc")
+    return [
+        *(what, name, each["state"], _clock(each["since"]), str(each["requests"]), str(errors)),
+        *([f"{each['seconds'] / timed * 1000:.2f}ms", _p99(each["latencies"])] if timed else ["", ""]),
+        *("" if load is None else f"{load:.0%}", each["last_error"]),
+    ]
+
+
+class Inspection:
+    def __init__(self, bridge: Bridge) -> None:
+        self._bridge = bridge
+
+    def commands(self) -> dict[str, Command]:
+        explains = "which route answers, from where, and how"
+        return {
+            "status": Command("status", "every server, link, unit and transfer", self._status),
+            "routes": Command("routes", "the routes and transfers", self._routes),
+            "clients": Command("clients", "who is connected", self._clients),
+            "explain": Command("explain SERVER:ADDRESS", explains, self._explain, 1, 1, {"unit": integer(0, 255)}),
+        }
+
+    async def _status(self, call: Call) -> None:
+        now = statistics.snapshot(self._bridge, routes=0)
+        rows = [_status_row("server", f"{each['name']} ({each['link']})", each) for each in now["servers"]]
+        for link in now["links"]:
+            rows.append(_status_row("link", f"{link['name']} ({link['link']})", link))
+            for unit in link["units"]:
+                rows.append(_status_row("unit", f"{unit['name']} {'' if unit['unit'] is None else unit['unit']}", unit))
+        rows += [_status_row("transfer", each["name"], each) for each in now["transfers"]]
+        await call.out.table(_STATUS, rows)
+
+    async def _routes(self, call: Call) -> None:
+        config = self._bridge.config
+        await call.out.table(list(ROUTE_COLUMNS), Describer(config).rows(config.routes, ROUTE_COLUMNS))
+        if config.transfers:
+            await call.out.table(list(TRANSFER_COLUMNS), Describer(config).rows(config.transfers, TRANSFER_COLUMNS))
+
+    async def _clients(self, call: Call) -> None:
+        rows = [
+            [
+                each["server"],
+                each["peer"],
+                each["rights"],
+                _clock(each["since"]),
+                f"{each['idle']:.1f}s",
+                str(each["requests"]),
+            ]
+            for each in statistics.snapshot(self._bridge, routes=0)["clients"]
+        ]
+        await call.out.table(["server", "client", "may", "since", "idle", "requests"], rows)
+
+    async def _explain(self, call: Call) -> None:
+        describer = Describer(self._bridge.config)
+        try:
+            place = describer.servers.find("", call.words[0])
+        except OptionError as error:
+            raise invalid(error) from None
+        server, address = self._bridge.servers.get(place.name), place.address
+        if not (server and address):
+            raise invalid("add an address, as in scada:40017" if server else f"{place.name} is closed in this mode")
+        units = [call.options["unit"]] if "unit" in call.options else list(server.router.tables)
+        tables = (server.router.table(unit) for unit in units)
+        found = (table.pieces(address.area, address.start, 1) for table in tables if table)
+        routes = dict.fromkeys(pieces[0][0] for pieces in found if not isinstance(pieces, Fault))
+        asked = f"{place.name}:{server.spec.notation.format(address)}"
+        module = self._bridge.config.smh250
+        if not routes and module and module.selected == place.name:
+            return await call.out.text(f"No route serves {asked}, so the SMH250 module answers, from its first port")
+        if not routes:
+            raise CommandError(f"No route serves {asked}")
+        for route in routes:
+            spec, source = route.spec, route.source_of(address.start, 1) if route.end else address
+            at = Address(source.area, source.start, address.is_bit and not spec.conversion)
+            record, unit = describer.record(spec), show_units(spec.keys.unit) if spec.keys.unit else "any"
+            origin = f"{spec.source.name}:{describer.devices[spec.source.name].notation.format(at)}"
+            await call.out.text(f"{asked} (unit {unit}) comes from {origin}: {how(spec)}")
+            await call.out.text(f"  by the route {record['serve']} from {record['from']}, at {spec.locate(None)}")
+        return None

@@ -1,0 +1,114 @@
+"""The console on a serial port, for a plain terminal: it echoes, edits a line, and needs no escape sequences."""
+
+import codecs
+import re
+from contextlib import suppress
+from typing import Any
+
+import trio
+
+from bridge import tables
+from bridge.changes import Changes
+from bridge.console.shell import DISPLAY_EVERY, PROMPT, Shell
+from bridge.console.syntax import MAX_LINE, CommandError, split
+from bridge.health import Health
+from bridge.logs import printable
+from bridge.runtime import Bridge
+from protocols.links.connection import Connection
+from protocols.links.link import LinkUser
+from protocols.links.serial import SerialLink
+from protocols.links.spec import LinkSpec
+
+_ESCAPE = re.compile(r"\x1b(\[[0-9;]*[A-Za-z~]|O.|[^\[O])")
+_ENDLESS = ("watch", "trace")
+
+
+class _Terminal:
+    def __init__(self, connection: Connection, shell: Shell, char_time: float) -> None:
+        self._connection, self._shell, self._char_time = connection, shell, char_time
+        self._decoder = codecs.getincrementaldecoder("utf-8")("replace")
+        self._line = self._previous = self._escape = ""
+        self._sender, self._lines = trio.open_memory_channel[str](256)
+        self._running: trio.CancelScope | None = None
+        self._endless = False
+
+    def _send(self, text: str) -> None:
+        self._connection.send(text.encode())
+
+    async def text(self, line: str) -> None:
+        self._send(shown := printable(line) + "\r\n")
+        await trio.sleep(len(shown) * self._char_time)
+
+    async def table(self, columns: list[str], rows: list[list[str]]) -> None:
+        for line in tables.plain(columns, rows):
+            await self.text(line)
+
+    async def event(self, message: dict[str, Any]) -> None:
+        raise CommandError("A pcap file is written by fieldbridge console, not on the serial port")
+
+    def hear(self, data: bytes) -> None:
+        for key in self._decoder.decode(data):
+            if self._escape or key == "\x1b":  # arrow keys and the like
+                self._escape += key
+                self._escape = "" if _ESCAPE.fullmatch(self._escape) or len(self._escape) > 8 else self._escape
+            elif key == "\x03" or (self._running and self._endless and key == "q"):
+                self._line = ""
+                if self._running:
+                    self._running.cancel()
+                else:
+                    self._send(f"\r\n{PROMPT}")
+            elif key in "\r\n":
+                if key == "\r" or self._previous != "\r":
+                    self._send("\r\n")
+                    with suppress(trio.WouldBlock):
+                        self._sender.send_nowait(self._line)
+                    self._line = ""
+            elif key in "\b\x7f":
+                self._send("\b \b" * bool(self._line))
+                self._line = self._line[:-1]
+            elif (key.isprintable() or key == "\t") and len(self._line) <= MAX_LINE:
+                self._send(key)
+                self._line += key
+            self._previous = key
+
+    async def serve(self) -> None:
+        self._send(f"\r\n{PROMPT}")
+        while True:
+            line = None
+            with trio.move_on_after(DISPLAY_EVERY):
+                line = await self._lines.receive()
+            if line is not None:
+                await self._run(line)
+                self._send(PROMPT + self._line)
+            elif not self._line and (display := self._shell.display()):  # never across what is being typed
+                self._send(f"\r{display.ljust(len(PROMPT))}\r\n{PROMPT}")
+
+    async def _run(self, line: str) -> None:
+        self._endless = any(word.lower() in _ENDLESS for word in split(line)[:1])
+        with trio.CancelScope() as self._running:
+            error = "Too few or many arguments: the line is too long"
+            for each in (error if len(line) > MAX_LINE else await self._shell.run(line, self) or "").splitlines():
+                await self.text(each)
+        self._running = None
+
+
+class SerialConsole(LinkUser):
+    def __init__(self, spec: LinkSpec, bridge: Bridge, changes: Changes) -> None:
+        self._link = SerialLink(spec, "console")
+        self._health = Health("console")
+        self._shell = Shell(bridge, changes)
+        self.claim, self.release = self._link.claim, self._link.release
+
+    def start(self, nursery: trio.Nursery) -> None:
+        nursery.start_soon(self._link.serve, self, nursery)
+
+    def link_down(self, why: str) -> None:
+        self._health.down(why)
+
+    async def use(self, connection: Connection) -> None:
+        self._health.up(f"{self._link.spec} is open again")
+        terminal = _Terminal(connection, self._shell, self._link.spec.char_time)
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(terminal.serve)
+            await connection.pump(terminal.hear)
+            nursery.cancel_scope.cancel()

@@ -1,0 +1,173 @@
+"""The console on a Unix socket. Each side sends one JSON object a line."""
+
+import fcntl
+import json
+import logging
+import os
+import socket
+from contextlib import ExitStack, suppress
+from pathlib import Path
+from typing import Any
+
+import trio
+
+from bridge.changes import Changes
+from bridge.console import place
+from bridge.console.shell import PROMPT, Shell
+from bridge.console.syntax import MAX_LINE
+from bridge.runtime import Bridge
+from protocols.links.connection import words
+from protocols.links.link import LinkError
+
+log = logging.getLogger(__name__)
+MAX_CONSOLES = 16
+_ROWS_AT_ONCE = 5000
+
+
+def _answers(path: Path) -> bool:
+    with socket.socket(socket.AF_UNIX, socket.SOCK_STREAM | socket.SOCK_NONBLOCK) as probe:
+        return probe.connect_ex(str(path)) == 0
+
+
+class _Attached:
+    def __init__(self, stream: trio.SocketStream, shell: Shell) -> None:
+        self._stream, self._shell = stream, shell
+        self._sender, self._outbox = trio.open_memory_channel[bytes](16)
+        self._running: trio.CancelScope | None = None
+
+    async def event(self, message: dict[str, Any]) -> None:
+        # Through a channel, so that stopping a command never cuts a line in two.
+        await self._sender.send(json.dumps(message).encode() + b"\n")
+
+    async def text(self, line: str) -> None:
+        await self.event({"text": line})
+
+    async def table(self, columns: list[str], rows: list[list[str]]) -> None:
+        for at in range(0, len(rows) or 1, _ROWS_AT_ONCE):
+            await self.event({"columns": columns, "rows": rows[at : at + _ROWS_AT_ONCE]})
+
+    async def serve(self) -> None:
+        async with self._stream, trio.open_nursery() as nursery:
+            nursery.start_soon(self._write)
+            await self.event({"prompt": PROMPT, "words": self._shell.completions()})
+            buffer = b""
+            async for data in self._stream:
+                *lines, buffer = (buffer + data).split(b"\n")
+                if len(buffer) > 8 * MAX_LINE:
+                    break
+                for line in lines:
+                    await self._obey(json.loads(line), nursery)
+            nursery.cancel_scope.cancel()
+
+    async def _write(self) -> None:
+        async for data in self._outbox:
+            await self._stream.send_all(data)
+
+    async def _obey(self, message: dict[str, Any], nursery: trio.Nursery) -> None:
+        if self._running:
+            if "stop" in message:
+                self._running.cancel()
+        elif "line" in message:
+            self._running = trio.CancelScope()
+            nursery.start_soon(self._run, str(message["line"]), self._running)
+        elif "display" in message:
+            await self.event({"display": self._shell.display()})
+
+    async def _run(self, line: str, scope: trio.CancelScope) -> None:
+        error = None
+        with scope:
+            error = await self._shell.run(line, self)
+        self._running = None
+        await self.event({"done": True, "error": error})
+
+
+class SocketConsole:
+    def __init__(self, path: Path | None, bridge: Bridge, changes: Changes) -> None:
+        self.path = path
+        self._wanted, self._bridge, self._changes = path, bridge, changes
+        self._held = ExitStack()
+        self._listener: socket.socket | None = None
+        self._nursery: trio.Nursery | None = None
+        self._consoles = 0
+
+    def claim(self) -> None:
+        if self._wanted:
+            self._bind(self._wanted)
+            return
+        default = place.default_socket()
+        for path in (default, default.with_name(f"console-{os.getpid()}.sock")):
+            try:
+                self._bind(path)
+                break
+            except LinkError as error:
+                log.warning("%s: %s", "console", error)
+
+    def _bind(self, path: Path) -> None:
+        try:
+            with ExitStack() as held:
+                path.parent.mkdir(0o750, parents=True, exist_ok=True)
+                if not self._wanted and not place.is_ours(path):
+                    raise LinkError(f"{path.parent} belongs to another user; set socket in [console]")
+                listener = held.enter_context(socket.socket(socket.AF_UNIX, socket.SOCK_STREAM | socket.SOCK_NONBLOCK))
+                folder = os.open(path.parent, os.O_RDONLY)
+                try:
+                    fcntl.flock(folder, fcntl.LOCK_EX)  # two bridges starting at once must not both find it stale
+                    if _answers(path):
+                        raise LinkError(f"another bridge has the console at {path}; set another socket in [console]")
+                    if path.is_socket():
+                        path.unlink()
+                    os.fchmod(listener.fileno(), 0o660)  # before it has a name, so that it is never open to all
+                    listener.bind(str(path))
+                    held.callback(path.unlink, missing_ok=True)
+                    path.chmod(0o660)
+                    listener.listen()
+                finally:
+                    os.close(folder)
+                held.callback(trio.lowlevel.notify_closing, listener)
+                self.path, self._listener, self._held = path, listener, held.pop_all()
+        except OSError as error:
+            raise LinkError(
+                f"cannot make the console's socket {path} ({words(error)}); set socket in [console]"
+            ) from None
+        if self._nursery:
+            self._nursery.start_soon(self._accept, listener, self._nursery)
+
+    def release(self) -> None:
+        self._listener = None
+        with suppress(OSError):
+            self._held.close()
+
+    def start(self, nursery: trio.Nursery) -> None:
+        self._nursery = nursery
+        nursery.start_soon(self._release_at_end)
+        if self._listener:
+            log.info("%s: attach with: fieldbridge console --socket %s", "console", self.path)
+            nursery.start_soon(self._accept, self._listener, nursery)
+
+    async def _release_at_end(self) -> None:
+        try:
+            await trio.sleep_forever()
+        finally:
+            self.release()
+
+    async def _accept(self, listener: socket.socket, nursery: trio.Nursery) -> None:
+        while self._listener is listener:
+            try:
+                await trio.lowlevel.wait_readable(listener)
+                nursery.start_soon(self._attend, listener.accept()[0])
+            except (OSError, trio.ClosedResourceError):
+                await trio.sleep(0.1)
+
+    async def _attend(self, sock: socket.socket) -> None:
+        self._consoles += 1
+        try:
+            with sock:
+                if self._consoles <= MAX_CONSOLES:
+                    stream = trio.SocketStream(trio.socket.from_stdlib_socket(sock))
+                    await _Attached(stream, Shell(self._bridge, self._changes)).serve()
+        except* (trio.BrokenResourceError, trio.ClosedResourceError, json.JSONDecodeError):
+            pass
+        except* Exception:
+            log.exception("%s: internal error; please report it", "console")
+        finally:
+            self._consoles -= 1

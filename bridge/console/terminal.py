@@ -1,0 +1,89 @@
+"""The console on a terminal: history, completion, tables and the periodic display."""
+
+import asyncio
+import os
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+
+from prompt_toolkit import PromptSession
+from prompt_toolkit.application import run_in_terminal
+from prompt_toolkit.completion import CompleteEvent, Completer, Completion
+from prompt_toolkit.document import Document
+from prompt_toolkit.history import FileHistory
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from bridge.console.client import LEAVE, Client, Detached
+from bridge.console.syntax import may_remember
+from bridge.logs import printable
+
+_COLOURS = {"up": "green", "down": "bold red"}
+
+
+class _History(FileHistory):
+    def __init__(self, commands: list[str]) -> None:
+        path = Path(os.environ.get("XDG_STATE_HOME") or os.path.expanduser("~/.local/state"), "fieldbridge", "history")
+        with suppress(OSError):
+            path.parent.mkdir(0o700, parents=True, exist_ok=True)
+            path.touch(0o600)
+        super().__init__(path)
+        self._commands = commands
+
+    def append_string(self, string: str) -> None:
+        if may_remember(string, self._commands):
+            with suppress(OSError):
+                super().append_string(string)
+
+
+class _Words(Completer):
+    def __init__(self, words: dict[str, list[str]]) -> None:
+        self._words = words
+
+    def get_completions(self, document: Document, complete_event: CompleteEvent) -> Iterator[Completion]:
+        *before, typed = document.text_before_cursor.lstrip().split(" ")
+        for word in self._words if not before else self._words.get(before[0], []) if len(before) == 1 else []:
+            if word.startswith(typed):
+                yield Completion(word, -len(typed))
+
+
+def print_table(columns: list[str], rows: list[list[str]]) -> None:
+    table = Table(show_header=bool(columns), box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+    for name in columns:
+        table.add_column(name, overflow="fold")
+    for row in rows:
+        table.add_row(*(Text(printable(cell), _COLOURS.get(cell, "")) for cell in row))
+    Console().print(table)
+
+
+def interact(client: Client) -> None:
+    session: PromptSession[str] = PromptSession(
+        client.prompt, history=_History(list(client.words)), completer=_Words(client.words), complete_while_typing=False
+    )
+
+    async def display() -> None:
+        while True:
+            await asyncio.sleep(1)
+            try:
+                line = client.display()
+            except Detached as error:
+                return session.app.exit(exception=error)
+            if line:
+                await run_in_terminal(lambda line=line: print(printable(line)))  # type: ignore[misc]
+
+    def start_display() -> None:
+        session.app.create_background_task(display())
+
+    print("Type help for the commands, and exit to leave.")
+    while True:
+        try:
+            line = session.prompt(pre_run=start_display)
+        except KeyboardInterrupt:
+            continue
+        except EOFError:
+            return
+        if line.strip().lower() in LEAVE:
+            return
+        client.run(line, print_table)

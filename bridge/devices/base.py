@@ -1,0 +1,112 @@
+"""What routes, transfers and the console ask of a device, and what a built-in implements."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import ClassVar, Protocol
+
+import attrs
+import trio
+
+from bridge.steps import Caller, Step, constant
+from protocols.adapter import Notation
+from protocols.model import Address, Area, Cause, Fault, Native, Read, Write
+
+
+@attrs.frozen
+class Place:
+    """An address on a named server or device; with no address, the whole of it."""
+
+    name: str
+    address: Address | None
+    text: str = attrs.field(eq=False)
+
+    @property
+    def at(self) -> Address:
+        assert self.address
+        return self.address
+
+    def read(self, size: int, offset: int = 0, atom: int = 1) -> Read:
+        return Read(self.at.area, self.at.start + offset, size, atom)
+
+    def write(self, size: int, data: bytes, offset: int = 0, atom: int = 1, mask: int | None = None) -> Write:
+        return Write(self.at.area, self.at.start + offset, size, data, atom, mask)
+
+
+class Device(ABC):
+    """Each method prepares a step. `unit` is the client's, which a device with its own ignores."""
+
+    dialect: str | None = None  # whose native messages it takes
+
+    @abstractmethod
+    def reader(self, unit: int | None, read: Read, max_age: float = 0.0) -> Step: ...
+
+    @abstractmethod
+    def writer(self, unit: int | None, write: Write) -> Step: ...
+
+    def passer(self, unit: int | None, message: Native) -> Step:
+        return constant(Fault(Cause.FUNCTION, "the device does not have this function"))
+
+    @property
+    def identity(self) -> object:
+        """Equal while a name means the same machine, whatever else a reload changes."""
+        return self
+
+    def unit_for(self, asked: int | None) -> int | None:
+        """The unit that a client's unit id reaches, if the device has units."""
+        return None
+
+    def joinable(self, area: Area) -> int:
+        """How many bits of touching ranges may be read as one."""
+        return 0
+
+    def watch(self, unit: int | None, read: Read, changed: Callable[[], None]) -> Callable[[], None]:
+        """Call `changed` when the device announces a change in a range. Returns what ends that."""
+        return lambda: None
+
+    async def run(self) -> None:  # noqa: B027
+        """Background work, cancelled when the device is retired."""
+
+    async def finish(self) -> None:  # noqa: B027
+        """Leave things safe before retiring, while other devices still work."""
+
+    def client_left(self, caller: Caller) -> None:  # noqa: B027
+        """A client of a server that routes here has gone."""
+
+
+class Host(Protocol):
+    """The running bridge, as a built-in sees it."""
+
+    nursery: trio.Nursery  # for work that must outlive the built-in
+
+    def device(self, name: str) -> Device: ...
+
+    def clients(self, device: str, *, whole: bool = False) -> list[Caller]:
+        """The clients of the servers that route to a device; with `whole`, by a whole-unit route."""
+
+
+class Resolver(Protocol):
+    def __call__(self, key: str, text: str, *, bits: bool, count: int, writes: bool = False) -> Place:
+        """The place that a key names. Raises an OptionError."""
+
+
+@attrs.frozen
+class Builtin(ABC):
+    """What an entry point in the group `fieldbridge.builtins` names. Subclasses declare keys with `options.key`."""
+
+    max_clients: ClassVar[int | None] = None  # the default of a server that routes to nothing else
+
+    @property
+    @abstractmethod
+    def notation(self) -> Notation: ...
+
+    @property
+    def dialect(self) -> str | None:
+        """The one dialect that whole-unit routes may bring; None for any."""
+        return None
+
+    def resolve(self, place: Resolver) -> dict[str, Place]:
+        """The places on other devices that it uses, by any names that `build` knows."""
+        return {}
+
+    @abstractmethod
+    def build(self, name: str, places: dict[str, Place], host: Host) -> Device: ...

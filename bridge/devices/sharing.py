@@ -1,0 +1,40 @@
+"""Several waiting reads as one transaction."""
+
+from collections import deque
+
+import attrs
+
+from bridge.devices.job import Job
+from bridge.steps import Caller
+from protocols import bits
+from protocols.model import Fault, Read, Result
+
+_MAX_LONELY = 4096
+
+
+def combine(jobs: list[Job], start: int, size: int, again: deque[Job]) -> Job:
+    """A job that reads the whole range and hands each its part. If it is refused, they go to `again` one by one."""
+    first = jobs[0].task
+    assert first.read
+    unit, whole = first.unit, Read(first.read.area, start, size)
+    reads = [job.task.read for job in jobs if job.task.read]
+    same = all(read == reads[0] for read in reads)
+
+    def done(result: Result) -> None:
+        if isinstance(result, Fault) and result.is_refusal and not same:
+            if len(unit.lonely) > _MAX_LONELY:
+                unit.lonely.clear()
+            unit.lonely.update(reads)
+            again.extend(jobs)
+            return
+        unit.shared_reads += len(jobs) - 1
+        for job, read in zip(jobs, reads, strict=True):
+            job.done(result if same or isinstance(result, Fault) else bits.take(result, read.start - start, read.size))
+
+    cached = any(job.task.cached for job in jobs)
+    task = first
+    if not same or cached != first.cached:
+        task = attrs.evolve(first, exchange=first.device.driver.read(whole), read=whole, cached=cached)
+    job = Job(task, Caller("shared", deadline=max(job.deadline for job in jobs)), done)
+    job.queued = jobs[0].queued
+    return job

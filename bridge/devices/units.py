@@ -1,0 +1,53 @@
+"""The units on one link."""
+
+from bridge.devices.job import Task
+from bridge.devices.spec import DeviceSpec
+from bridge.devices.unit import Unit
+from protocols.adapter import Reply
+
+
+class Units:
+    def __init__(self) -> None:
+        self.known: dict[int, Unit] = {}
+        self._specs: dict[int, DeviceSpec] = {}
+
+    def get(self, spec: DeviceSpec, asked: int | None) -> Unit:
+        number = spec.unit_for(asked)
+        if number not in self.known:
+            self.known[number] = Unit(number, spec.name, broadcast=number == spec.driver.broadcast_unit)
+        self._specs[number] = spec
+        return self.known[number]
+
+    def written(self, task: Task, *, everywhere: bool) -> None:
+        """`everywhere`: a broadcast, or a TCP device, which may answer to every unit id from one memory."""
+        for unit in self.known.values() if everywhere else (task.unit,):
+            unit.cache.drop(task.write)
+
+    def forget_values(self) -> None:
+        for unit in self.known.values():
+            unit.cache.drop(None)
+
+    def notice(self, reply: Reply, now: float) -> bool:
+        """Act on a frame that answers no request. Returns whether it meant anything."""
+        # An announcement may carry a unit id that nobody asks for; then it can concern any unit.
+        numbers = [reply.unit] if reply.unit in self.known else list(self.known)
+        meant = False
+        for number in numbers:
+            assert number is not None
+            unit, notice = self.known[number], self._specs[number].driver.notice(reply)
+            if not notice:
+                continue
+            meant = True
+            for changed in notice.changed:
+                unit.cache.drop(changed)
+            for value in notice.values if len(numbers) == 1 else ():
+                unit.cache.put(value, value.data, now)
+            for read, wake in unit.watchers:
+                if any(
+                    each.area is read.area
+                    and each.start < read.start + read.size
+                    and read.start < each.start + each.size
+                    for each in notice.changed
+                ):
+                    wake()
+        return meant

@@ -1,0 +1,72 @@
+"""Logging that is safe to read: escaped, rate-limited, and shaped for the journal when it goes there."""
+
+import logging
+import os
+import sys
+from collections import deque
+from typing import Any
+
+BURST, WINDOW = 3, 60.0
+_PRIORITIES = {logging.DEBUG: 7, logging.INFO: 6, logging.WARNING: 4, logging.ERROR: 3, logging.CRITICAL: 2}
+recent: deque[dict[str, Any]] = deque(maxlen=50)  # warnings and worse, for the console and the page
+
+
+def printable(text: str) -> str:
+    """Text that can neither move a terminal's cursor nor forge a line."""
+    return text if text.isprintable() else "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+
+
+class RateLimit(logging.Filter):
+    """Lets a few of each message through in a minute, and says with the next how many it held back."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._seen: dict[tuple[object, ...], tuple[float, int]] = {}
+
+    def filter(self, record: logging.LogRecord) -> bool:
+        if getattr(record, "always", False):
+            return True
+        # A message is its template, its subject and the first words of its detail; the rest varies without end.
+        subject, detail, *_ = (*record.args, "", "") if isinstance(record.args, tuple) else ("", "")
+        kind = (record.msg, str(subject), *(word for word in str(detail).split()[:3] if word.isalpha()))
+        began, count = self._seen.get(kind, (record.created, 0))
+        if not 0 <= record.created - began < WINDOW:
+            if count > BURST:
+                record.msg = f"{record.msg} ({count - BURST} more like this were not logged)"
+            began, count = record.created, 0
+        if len(self._seen) > 4096:
+            self._seen.clear()
+        self._seen[kind] = began, count + 1
+        return count < BURST
+
+
+class _Handler(logging.Handler):
+    def __init__(self, *, journal: bool) -> None:
+        super().__init__()
+        self._journal = journal
+        self._formatter = logging.Formatter(datefmt="%Y-%m-%d %H:%M:%S")
+
+    def emit(self, record: logging.LogRecord) -> None:
+        lines = [printable(record.getMessage())]
+        if record.levelno >= logging.WARNING:
+            recent.append({"time": record.created, "message": lines[0]})
+        if record.exc_info:
+            lines += map(printable, self._formatter.formatException(record.exc_info).splitlines())
+        prefix = f"<{_PRIORITIES.get(record.levelno, 6)}>"
+        if not self._journal:
+            prefix = f"{self._formatter.formatTime(record, self._formatter.datefmt)} {record.levelname.lower():7} "
+        try:
+            print("".join(f"{prefix}{line}\n" for line in lines), end="", file=sys.stderr, flush=True)
+        except (OSError, ValueError):
+            return  # a closed terminal must not stop the bridge
+
+
+def _to_journal() -> bool:
+    stream = os.fstat(2)
+    return os.environ.get("JOURNAL_STREAM") == f"{stream.st_dev}:{stream.st_ino}"
+
+
+def set_up(level: int = logging.INFO) -> None:
+    handler = _Handler(journal=_to_journal())
+    handler.addFilter(RateLimit())
+    logging.basicConfig(level=level, handlers=[handler], force=True)

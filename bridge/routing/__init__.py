@@ -1,0 +1,1 @@
+"""Which device answers a request, and how its values are converted."""

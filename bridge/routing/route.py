@@ -1,0 +1,82 @@
+"""One route at work: from a range on its server to the steps on its device."""
+
+import time
+
+import attrs
+
+from bridge.devices.base import Device
+from bridge.routing.spec import RouteSpec
+from bridge.steps import Caller, Done, Step
+from protocols import bits
+from protocols.model import Cause, Fault, Read, Result, Write
+
+READ_ONLY = Fault(Cause.READ_ONLY, "the route is read-only")
+
+
+class Route:
+    __slots__ = ("clamped", "device", "end", "seen", "spec", "start")
+
+    def __init__(self, spec: RouteSpec, device: Device) -> None:
+        self.spec = spec
+        self.device = device
+        self.start = spec.target.address.start if spec.target.address else 0
+        self.end = self.start + spec.count * spec.target_width if spec.target.address else 0
+        self.clamped = 0
+        self.seen: tuple[float, Read, bytes] | None = None  # when, where on the server, and what
+
+    def source_of(self, start: int, size: int) -> Read:
+        """What must be read to serve a range. Values are read whole."""
+        spec, offset = self.spec, start - self.start
+        if not spec.conversion:
+            return spec.source.read(size, offset)
+        offset, size = bits.widen(offset, size, spec.target_width)
+        old, new = spec.source_width, spec.target_width
+        return spec.source.read(size // new * old, offset // new * old, atom=old)
+
+    def present(self, served: Read, data: bytes) -> Result:
+        """The served range's data, from that of `source_of` it."""
+        if conversion := self.spec.conversion:
+            result, clamped = conversion.forward(data)
+            self.clamped += clamped
+            if isinstance(result, Fault):
+                return result
+            skipped = (served.start - self.start) % conversion.target.size
+            self.seen = time.time(), Read(served.area, served.start - skipped, len(result) * 8), result
+            return bits.take(result, skipped, served.size)
+        self.seen = time.time(), served, data
+        return data
+
+    def reader(self, unit: int | None, served: Read) -> Step:
+        source = self.source_of(served.start, served.size) if self.end else served
+        step, present = self.device.reader(unit, source, self.spec.keys.max_age), self.present
+
+        def run(caller: Caller, done: Done) -> None:
+            step(caller, lambda result: done(present(served, result) if isinstance(result, bytes) else result))
+
+        return run
+
+    def translate(self, write: Write) -> Write | Fault:
+        """A write that lies within this route, as the device must get it."""
+        spec, offset = self.spec, write.start - self.start
+        if spec.read_only:
+            return READ_ONLY
+        if not self.end:
+            return write
+        conversion = spec.conversion
+        if not conversion or (conversion.keeps_bytes and conversion.source.size == 16):
+            return attrs.evolve(write, area=spec.source.at.area, start=spec.source.at.start + offset)
+        first, size = bits.widen(offset, write.size, spec.target_width)
+        mask = (bits.ones(write.size) if write.mask is None else write.mask) << offset - first
+        data, source = (
+            bits.to_bytes(bits.to_int(write.data) << offset - first, size),
+            self.source_of(write.start, write.size),
+        )
+        partly = None
+        if mask != bits.ones(size):
+            if not (conversion.keeps_numbers and conversion.source.size == 16):
+                return Fault(Cause.VALUE, f"the write covers only part of one {conversion.target.kind} value")
+            partly = bits.to_int(bits.swap_bytes(bits.to_bytes(mask, size)))
+        result = conversion.backward(data)
+        if isinstance(result, Fault):
+            return result
+        return Write(source.area, source.start, source.size, result, source.atom, partly, write.single)

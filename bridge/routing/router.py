@@ -1,0 +1,99 @@
+"""A server's routes. A request is checked whole, and becomes one step, before any part of it is sent."""
+
+from collections.abc import Callable
+
+from bridge.routing.route import READ_ONLY, Route
+from bridge.routing.spec import by_unit
+from bridge.routing.table import Table
+from bridge.steps import Caller, Done, Step, constant, sequence
+from protocols.model import Cause, Fault, Native, Outcome, Read, Request
+
+Plan = Callable[[Caller, Callable[[Outcome], None]], None]
+MAX_PLANS = 4096
+
+
+class Router:
+    def __init__(self, routes: list[Route]) -> None:
+        self.routes = routes
+        self.devices = {route.device for route in routes}
+        self.passed_through = {route.device for route in routes if not route.end}
+        self.plans: dict[Request, Plan] = {}  # of reads, which clients repeat for ever
+        self.tables: dict[int | None, Table] = {}
+        of_spec = {id(route.spec): route for route in routes}
+        for numbers, specs in by_unit(route.spec for route in routes):
+            self.tables.update(dict.fromkeys(numbers, Table(of_spec[id(spec)] for spec in specs)))
+
+    def table(self, unit: int | None) -> Table | None:
+        return self.tables.get(unit) or self.tables.get(None)
+
+    def serves(self, unit: int) -> bool:
+        return self.table(unit) is not None
+
+    def plan(self, request: Request) -> Plan:
+        if request.broadcast:
+            return self._broadcast(request)
+        found = self.compile(request, request.unit)
+        plan = constant(found) if isinstance(found, Fault) else found
+        if not request.writes:
+            if len(self.plans) >= MAX_PLANS:
+                self.plans.clear()
+            self.plans[request] = plan
+        return plan
+
+    def compile(self, request: Request, unit: int | None, table: Table | None = None) -> Plan | Fault:
+        table = table or self.table(unit)
+        if not table:
+            if unit is None:
+                return request.fault or Fault(Cause.AREA, "the server has no routes")
+            return Fault(Cause.UNIT, f"unit {unit} has no routes")
+        whole, message = table.whole, request.native
+        if whole and message and whole.device.dialect == message.dialect:
+            if whole.spec.read_only and message.writes:
+                return READ_ONLY
+            return _passing(whole.device.passer(unit, message), message)
+        if request.fault:
+            return request.fault
+        steps: list[Step] = []
+        for operation in request.operations:
+            found = table.reader(unit, operation) if isinstance(operation, Read) else table.writers(unit, operation)
+            if isinstance(found, Fault):
+                return found
+            steps += found if isinstance(found, list) else [found]
+        return sequence(steps, commits=request.writes)
+
+    def _broadcast(self, request: Request) -> Plan:
+        """Every unit that this server stands for gets the write, and no other."""
+        plans: dict[object, Plan] = {}
+        for unit, table in self.tables.items() if request.writes else ():
+            asked = unit or 0
+            if table.whole and len(table.whole.spec.keys.unit or ()) > 1:
+                asked = 0  # a whole bus, which has a broadcast of its own
+            plan = self.compile(request, asked, table)
+            destinations = tuple(
+                (
+                    route.device,
+                    route.device.unit_for(asked),
+                    route.source_of(part.start, part.size) if route.end else part,
+                )
+                for write in request.operations
+                if isinstance(pieces := table.pieces(write.area, write.start, write.size), list)
+                for route, part in pieces
+            )
+            if not isinstance(plan, Fault):
+                whole = table.whole and (table.whole.device, table.whole.device.unit_for(asked))
+                plans.setdefault(destinations or whole, plan)
+        return sequence([_ignoring(plan) for plan in plans.values()], commits=True)
+
+
+def _passing(step: Step, message: Native) -> Plan:
+    def run(caller: Caller, done: Callable[[Outcome], None]) -> None:
+        step(caller, lambda result: done(result if isinstance(result, Fault) else Native(message.dialect, result)))
+
+    return run
+
+
+def _ignoring(plan: Plan) -> Step:
+    def run(caller: Caller, done: Done) -> None:
+        plan(caller, lambda outcome: done(b""))
+
+    return run

@@ -1,0 +1,247 @@
+"""The running bridge, and the one mechanism that moves it from one configuration to another.
+
+Start-up, reload and the console's `apply` all call `Bridge.apply`. What is equal in both configurations is not touched.
+"""
+
+import logging
+import time
+from collections import defaultdict
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterable
+from contextlib import ExitStack, asynccontextmanager
+from functools import partial
+from typing import Any, Protocol
+
+import trio
+
+from bridge.devices.base import Device
+from bridge.devices.channel import Channel
+from bridge.devices.spec import DeviceSpec
+from bridge.devices.wire import WireDevice
+from bridge.routing.route import Route
+from bridge.routing.router import Router
+from bridge.routing.spec import TransferSpec
+from bridge.servers.server import Server
+from bridge.settings.config import Config
+from bridge.smh250 import network
+from bridge.smh250.ports import NAME, Ports
+from bridge.smh250.router import ModuleRouter
+from bridge.steps import Caller
+from bridge.trace import Tap
+from bridge.transfer import Transfer
+
+log = logging.getLogger(__name__)
+GRACE = 5.0  # for each stage of retiring things
+
+
+class Door(Protocol):
+    """Something that listens beside the servers: a console, or the web page."""
+
+    def claim(self) -> None: ...
+
+    def release(self) -> None: ...
+
+    def start(self, nursery: trio.Nursery) -> None: ...
+
+
+Doors = Callable[["Bridge", Config], dict[object, Callable[[], Door]]]
+
+
+class Bridge:
+    config: Config
+
+    def __init__(self, nursery: trio.Nursery, doors: Doors) -> None:
+        self.nursery = nursery
+        self.started = time.time()
+        self.taps: list[Tap] = []
+        self.servers: dict[str, Server] = {}
+        self.channels: dict[object, Channel] = {}
+        self.devices: dict[str, Device] = {}
+        self.transfers: dict[TransferSpec, Transfer] = {}
+        self.doors: dict[object, Door] = {}
+        self._make_doors = doors
+        self._specs: dict[str, object] = {}
+        self._running: dict[object, tuple[trio.CancelScope, trio.Event]] = {}
+        self._lock = trio.Lock()
+
+    def device(self, name: str) -> Device:
+        return self.devices[name]
+
+    def clients(self, device: str, *, whole: bool = False) -> list[Caller]:
+        return [
+            session.caller
+            for server in self.servers.values()
+            if self.devices.get(device) in (server.router.passed_through if whole else server.router.devices)
+            for session in server.sessions.values()
+            if not server.closing
+        ]
+
+    async def apply(
+        self, config: Config, commit: Callable[[], None] | None = None, profile: network.Profile | None = None
+    ) -> None:
+        """All or nothing: whatever can fail comes first, `commit` last of it, and a failure undoes the rest."""
+        async with self._lock:
+            servers = {
+                name: old if (old := self.servers.get(name)) and old.spec == spec else Server(spec, self.taps)
+                for name, spec in config.open_servers.items()
+            }
+            lines: dict[object, list[DeviceSpec]] = defaultdict(list)
+            for spec in config.devices.values():
+                if isinstance(spec, DeviceSpec):
+                    lines[spec.line].append(spec)
+            channels = {line: self.channels.get(line) or Channel(specs, self.taps) for line, specs in lines.items()}
+            doors = {key: self.doors.get(key) or make() for key, make in self._make_doors(self, config).items()}
+            before, after = _claimers(self.servers, self.channels, self.doors), _claimers(servers, channels, doors)
+            async with network.switched_to(profile):
+                with ExitStack() as undo:
+                    for old_part in _only_in(before, after):
+                        old_part.release()
+                        undo.callback(_reclaim, old_part)
+                    await trio.sleep(0.02 if before else 0)  # a listener inside a library closes in its own task
+                    for part in _only_in(after, before):
+                        part.claim()
+                        undo.callback(part.release)
+                    if commit:
+                        await trio.to_thread.run_sync(commit)
+                    undo.pop_all()
+                for line, specs in lines.items():
+                    channels[line].adopt(specs)
+                await self._move(config, servers, channels, doors)
+
+    async def stop(self) -> None:
+        """Writes that have been sent finish, and their clients hear of it."""
+        async with self._lock:
+            await self._move(None, {}, {}, {})
+
+    async def _move(
+        self,
+        config: Config | None,
+        servers: dict[str, Server],
+        channels: dict[object, Channel],
+        doors: dict[object, Door],
+    ) -> None:
+        specs = dict(config.devices) if config else {}
+        wanted = set(config.transfers if config else ())
+        old_servers = _only_in(self.servers.values(), servers.values())
+        old_channels = _only_in(self.channels.values(), channels.values())
+        old_doors = _only_in(self.doors.values(), doors.values())
+        old_transfers = [transfer for spec, transfer in self.transfers.items() if spec not in wanted]
+        old_devices = [device for name, device in self.devices.items() if specs.get(name) != self._specs[name]]
+
+        # Things are left safe first, while the devices that they need still work.
+        for server in old_servers:
+            server.close()
+        await self._halt(old_transfers)
+        await _all_within_grace([*(each.finish for each in old_transfers), *(each.finish for each in old_devices)])
+        await self._halt(old_devices)
+
+        # The switch itself has no checkpoint in it, so no request sees half of each configuration.
+        kept = {name: device for name, device in self.devices.items() if device not in old_devices}
+        self.servers, self.channels, self.doors, self._specs = servers, channels, doors, dict(specs)
+        self.devices = {
+            name: kept.get(name)
+            or (
+                WireDevice(spec, channels[spec.line])
+                if isinstance(spec, DeviceSpec)
+                else spec.settings.build(name, spec.places, self)
+            )
+            for name, spec in specs.items()
+        }
+        if config:
+            self.config = config
+            self.transfers = {spec: self.transfers.get(spec) or Transfer(spec, self) for spec in config.transfers}
+            self._route(config)
+
+        why = "the bridge is changing this device's settings" if config else "the bridge is stopping"
+        await _all_within_grace([*(partial(each.drain, why) for each in old_channels), *(s.drain for s in old_servers)])
+        await self._halt([*old_servers, *old_channels, *old_doors])
+        if config:
+            parts: list[Channel | Server | Door] = [*channels.values(), *servers.values(), *doors.values()]
+            workers: list[Device | Transfer] = [*self.devices.values(), *self.transfers.values()]
+            for part in parts:
+                await self._launch(part, part.start)
+            for worker in workers:
+                await self._launch(worker, partial(_start_task, worker.run))
+
+    def _route(self, config: Config) -> None:
+        routes: dict[str, list[Route]] = defaultdict(list)
+        for spec in config.routes:
+            routes[spec.target.name].append(Route(spec, self.devices[spec.source.name]))
+        for name, server in self.servers.items():
+            if config.smh250 and name == config.smh250.selected and isinstance(ports := self.devices[NAME], Ports):
+                server.router = ModuleRouter(routes[name], config.smh250, ports)
+            else:
+                server.router = Router(routes[name])
+
+    async def _launch(self, part: object, start: Callable[[trio.Nursery], None]) -> None:
+        async def keep(task_status: trio.TaskStatus[None]) -> None:
+            ended = trio.Event()
+            try:
+                async with trio.open_nursery() as nursery:
+                    self._running[part] = nursery.cancel_scope, ended
+                    start(nursery)
+                    task_status.started()
+                    await trio.sleep_forever()
+            finally:
+                ended.set()
+
+        if part not in self._running:
+            await self.nursery.start(keep)
+
+    async def _halt(self, parts: Iterable[object]) -> None:
+        running = [self._running.pop(part) for part in parts if part in self._running]
+        for scope, _ in running:
+            scope.cancel()
+        for _, ended in running:
+            await ended.wait()
+
+
+def _start_task(run: Callable[[], Awaitable[None]], nursery: trio.Nursery) -> None:
+    async def guarded() -> None:
+        while True:
+            try:
+                return await run()
+            except Exception:
+                log.exception("internal error in a background task, which starts again; please report it")
+                await trio.sleep(1)
+
+    nursery.start_soon(guarded)
+
+
+def _claimers(servers: dict[str, Server], channels: dict[object, Channel], doors: dict[object, Door]) -> list[Any]:
+    return [*(each.link for each in servers.values()), *(each.link for each in channels.values()), *doors.values()]
+
+
+def _only_in(these: Iterable[Any], those: Iterable[Any]) -> list[Any]:
+    others = set(those)
+    return [each for each in these if each not in others]
+
+
+def _reclaim(part: Door) -> None:
+    try:
+        part.claim()
+    except Exception as error:
+        log.error("%s: %s", "after a failed change", error)
+
+
+async def _all_within_grace(work: Iterable[Callable[[], Awaitable[None]]]) -> None:
+    with trio.move_on_after(GRACE):
+        async with trio.open_nursery() as nursery:
+            for each in work:
+                nursery.start_soon(each)
+
+
+@asynccontextmanager
+async def open_bridge(config: Config, doors: Doors = lambda bridge, config: {}) -> AsyncIterator[Bridge]:
+    """Raises LinkError if something cannot listen. Leaving the block without an error stops the bridge cleanly."""
+    failure = None
+    async with trio.open_nursery() as nursery:
+        bridge = Bridge(nursery, doors)
+        try:
+            await bridge.apply(config)
+            yield bridge
+        except Exception as error:  # raised below, bare, where the nursery would wrap it in a group
+            failure = error
+        await bridge.stop()
+        nursery.cancel_scope.cancel()
+    if failure:
+        raise failure

@@ -1,0 +1,1 @@
+"""The faces of the bridge that answer requests."""

@@ -1,0 +1,89 @@
+"""A server: its link, its clients and its routes."""
+
+import itertools
+import logging
+
+import trio
+
+from bridge.health import Health, Load
+from bridge.routing.router import Router
+from bridge.servers.session import Session
+from bridge.servers.spec import ServerSpec, within
+from bridge.trace import Tap
+from protocols.links.connection import Connection
+from protocols.links.factory import make_link
+from protocols.links.link import SETTLED, LinkUser
+
+log = logging.getLogger(__name__)
+
+
+class Server(LinkUser):
+    nursery: trio.Nursery
+
+    def __init__(self, spec: ServerSpec, taps: list[Tap]) -> None:
+        self.spec = spec
+        self.taps = taps
+        self.link = make_link(spec.link, spec.name)
+        self.router = Router([])
+        self.health = Health(spec.name)
+        self.load = Load()
+        self.sessions: dict[int, Session] = {}
+        self.closing = False
+        self.turned_away = 0
+
+    def start(self, nursery: trio.Nursery) -> None:
+        self.nursery = nursery
+        nursery.start_soon(self.link.serve, self, nursery)
+        if self.spec.link.listen:
+            self.health.up()
+
+    def close(self) -> None:
+        """Take no more requests. Those already sent on are still answered."""
+        self.closing = True
+        self.link.release()
+        for session in self.sessions.values():
+            session.caller.gone = True
+
+    async def drain(self) -> None:
+        while any(session.slots for session in self.sessions.values()):
+            await trio.sleep(0.005)
+
+    def admits(self, host: str) -> bool:
+        if within(host, self.spec.options.allow):
+            return True
+        self.turned_away += 1
+        log.warning("%s: turned away %s, which is not in allow", self.spec.name, host)
+        return False
+
+    def link_down(self, why: str) -> None:
+        self.health.down(why)
+
+    async def use(self, connection: Connection) -> None:
+        if len(self.sessions) >= self.spec.options.max_clients:
+            idlest = min(self.sessions.values(), key=lambda session: (bool(session.slots), session.heard))
+            log.warning("%s: max_clients is reached, so the client idle for longest was closed", self.spec.name)
+            idlest.connection.close("evicted")
+            self._leave(idlest)
+        number = next(each for each in itertools.count() if each not in self.sessions)
+        session = self.sessions[number] = Session(self, connection, number)
+        if self.health.state == "down":
+            self.nursery.start_soon(self._confirm, connection)
+        else:
+            self.health.up()
+        try:
+            await connection.pump(session.receive)
+            await session.finish()
+        finally:
+            self._leave(session)
+
+    async def _confirm(self, connection: Connection) -> None:
+        await trio.sleep(SETTLED)
+        if not connection.closed:
+            self.health.up(f"{self.spec.link} is open again")
+
+    def _leave(self, session: Session) -> None:
+        session.caller.gone = True
+        if self.sessions.get(session.caller.number) is session:
+            del self.sessions[session.caller.number]
+            for device in self.router.devices:
+                device.client_left(session.caller)

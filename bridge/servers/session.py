@@ -1,0 +1,236 @@
+"""One client of a server. Its requests are answered in order, and a write waits for all that came before it."""
+
+import math
+import time
+from collections import deque
+from typing import TYPE_CHECKING
+
+import attrs
+import trio
+
+from bridge.steps import Caller
+from bridge.trace import tell
+from protocols.links.alarm import Alarm, FineAlarm
+from protocols.links.connection import Connection
+from protocols.model import Cause, Fault, Native, Outcome, Request, Trouble
+
+if TYPE_CHECKING:
+    from bridge.servers.server import Server
+
+_LINE_FRAME_TIMEOUT = 1.0
+_MAX_REFUSALS = 1024  # that wait for their turn to be sent
+_BUSY = Fault(Cause.BUSY, "the client has more than max_pending requests open")
+_EXPIRED = Fault(Cause.EXPIRED, "the request waited too long behind the client's others, and was not sent")
+_GONE = Fault(Cause.UNANSWERED, "the client has gone")
+_MAY_NOT_WRITE = Fault(Cause.READ_ONLY, "the client may not write")
+_MAY_NOT_ASK = Fault(Cause.FUNCTION, "the role in the client's certificate is not in roles")
+
+
+class _Slot:
+    __slots__ = ("arrived", "frame", "outcome", "request", "session", "wanted")
+
+    def __init__(self, session: "Session", frame: bytes, request: Request, arrived: float) -> None:
+        self.session = session
+        self.frame = frame
+        self.request = request
+        self.arrived = arrived
+        self.wanted = not request.broadcast
+        self.outcome: Outcome | None = None
+
+    def done(self, outcome: Outcome) -> None:
+        self.outcome = outcome
+        self.session.running -= 1
+        self.session.advance()
+
+
+class Session:
+    def __init__(self, server: "Server", connection: Connection, number: int) -> None:
+        spec = server.spec
+        self.connection = connection
+        self.caller = Caller(connection.peer, number=number, push=self._push)
+        self.rights = spec.options.rights(connection.host, connection.role)
+        self.since = time.time()
+        self.heard = trio.current_time()
+        self.requests = 0
+        self.running = 0
+        self.slots: deque[_Slot] = deque()  # not yet answered
+        self._held: deque[_Slot] = deque()  # not yet started
+        self._writing = False
+        self._advancing = False
+        self._server = server
+        self._options = spec.options
+        self._char_time = spec.link.char_time
+        self._codec = spec.face.codec(lambda unit: server.router.serves(unit))
+        self._alarm = (FineAlarm if self._char_time else Alarm)(server.nursery, self._ring)
+        self._pause_at = self._frame_due = math.inf
+        if self._options.idle_timeout and not self._char_time:
+            self._alarm.by(self.heard + self._options.idle_timeout)
+
+    def receive(self, data: bytes) -> None:
+        self.heard = now = trio.current_time()
+        framer = self._codec.framer
+        fresh = not framer.buffer
+        items = framer.feed(data)
+        if self._char_time:
+            self._server.load.add(now, len(data) * self._char_time)
+        if framer.buffer and self.connection.datagrams:
+            items += framer.pause()
+            items += [framer.flush()] if framer.buffer else []
+        if framer.buffer:
+            self._await_rest(now, restart=fresh or bool(items))
+        self._take(items, now)
+
+    async def finish(self) -> None:
+        """The client has stopped sending. It may still be listening, so answer what has left for a device."""
+        self.caller.gone = True
+        while self.slots and not self.connection.closed:
+            await trio.sleep(0.005)
+
+    def _take(self, items: list[bytes | Trouble], now: float) -> None:
+        server = self._server
+        for frame in items:
+            if self.connection.closed or server.closing:
+                return
+            if isinstance(frame, Trouble):
+                self._trouble(frame)
+                continue
+            if server.taps:
+                self._tell(frame, sent=False)
+            request = self._codec.decode(frame)
+            if (self._char_time and not self._is_for_us(request)) or request is None:
+                continue
+            if request.trouble:
+                server.health.troubled(request.trouble)
+            self.requests += 1
+            self.connection.proven = True
+            slot = _Slot(self, frame, request, now)
+            if len(self.slots) < self._options.max_pending:
+                self.slots.append(slot)
+                self._held.append(slot)
+                self.advance()
+            else:
+                self._refuse(slot)
+
+    def _is_for_us(self, request: Request | None) -> bool:
+        """On a serial line. Any new frame means that the master has given up, and a late reply would mislead it."""
+        if self.slots and not self._server.spec.adapter.numbered:
+            for slot in self.slots:
+                slot.wanted = False
+            if not any(slot.request.broadcast for slot in self.slots):
+                self.caller.gone = True
+                self.caller = attrs.evolve(self.caller, gone=False)
+        if request is None:
+            return False
+        return request.broadcast or request.unit is None or self._server.router.serves(request.unit)
+
+    def _refuse(self, slot: _Slot) -> None:
+        slot.outcome = _BUSY
+        if self._server.spec.adapter.numbered:
+            self._reply(slot, _BUSY)
+        elif len(self.slots) < self._options.max_pending + _MAX_REFUSALS:
+            self.slots.append(slot)
+        else:
+            self._trouble(Trouble("flood", "a client sends requests faster than any can be answered", fatal=True))
+
+    def advance(self) -> None:
+        if self._advancing:
+            return
+        self._advancing = True
+        slots, held = self.slots, self._held
+        try:
+            while True:
+                while slots and (outcome := slots[0].outcome) is not None:
+                    if self._char_time and slots[0].wanted and not self._line_is_free():
+                        break
+                    self._reply(slots.popleft(), outcome)
+                if not held or (self.running and (self._writing or held[0].request.writes)):
+                    return
+                self._start(held.popleft())
+        finally:
+            self._advancing = False
+
+    def _start(self, slot: _Slot) -> None:
+        request, caller = slot.request, self.caller
+        deadline = slot.arrived + self._options.max_wait
+        if self.rights != "write" and (request.writes or self.rights == "none"):
+            slot.outcome = _MAY_NOT_ASK if self.rights == "none" else _MAY_NOT_WRITE
+        elif caller.gone or not (slot.wanted or request.broadcast):
+            slot.outcome = _GONE
+        elif request.writes and trio.current_time() > deadline:
+            slot.outcome = _EXPIRED
+        else:
+            router = self._server.router
+            plan = router.plans.get(request) or router.plan(request)
+            caller.deadline, self._writing = deadline, request.writes
+            self.running += 1
+            plan(caller, slot.done)
+
+    def _reply(self, slot: _Slot, outcome: Outcome) -> None:
+        health = self._server.health
+        if isinstance(outcome, Fault):
+            if outcome.cause is Cause.UNANSWERED:
+                slot.wanted = False
+            else:
+                health.failed(outcome)
+        if slot.wanted:
+            self._send(self._codec.encode(slot.frame, slot.request, outcome))
+        health.record(trio.current_time() - slot.arrived)
+
+    def _send(self, frame: bytes) -> None:
+        self.connection.send(frame)
+        if self._char_time:
+            self._server.load.add(self.heard, len(frame) * self._char_time + 2 * self._server.spec.link.silence)
+        if self._server.taps:
+            self._tell(frame, sent=True)
+
+    def _line_is_free(self) -> bool:
+        if trio.current_time() >= self.connection.quiet_at:
+            return True
+        self._alarm.by(self.connection.quiet_at)
+        return False
+
+    def _push(self, unit: int, message: Native) -> None:
+        if self.rights != "none" and (frame := self._codec.announce(unit, message)):
+            self._send(frame)
+
+    def _await_rest(self, now: float, *, restart: bool) -> None:
+        if self._char_time:
+            self._frame_due = now + min(self._options.frame_timeout, _LINE_FRAME_TIMEOUT)
+        elif restart:  # from the frame's first byte, so that a trickle cannot hold a place for ever
+            self._frame_due = now + self._options.frame_timeout
+        if self._codec.framer.hears_pauses:
+            self._pause_at = now + self._server.spec.link.pause
+        self._alarm.by(min(self._pause_at, self._frame_due))
+
+    def _ring(self) -> None:
+        if self.connection.closed:
+            return
+        now, framer, idle = trio.current_time(), self._codec.framer, self._options.idle_timeout
+        if now >= self._pause_at:
+            self._pause_at = math.inf
+            self._take(framer.pause(), now)
+        if not framer.buffer:
+            self._frame_due = math.inf
+        elif now >= self._frame_due:
+            self._frame_due = math.inf
+            self._trouble(framer.flush())
+        self.advance()
+        self._alarm.by(min(self._pause_at, self._frame_due))
+        if idle and not self._char_time:
+            if now >= self.heard + idle and not self.slots:
+                self.connection.close("idle")
+            else:
+                self._alarm.by(max(self.heard + idle, now + 0.05))
+
+    def _trouble(self, trouble: Trouble) -> None:
+        self._server.health.troubled(attrs.evolve(trouble, detail=f"{trouble.detail} (from {self.connection.peer})"))
+        if self._server.taps and trouble.data:
+            self._tell(trouble.data, sent=False, trouble=trouble.detail)
+        if trouble.fatal and not (self._char_time or self.connection.datagrams):
+            if trouble.reply:
+                self._send(trouble.reply)
+            self.connection.close(trouble.detail)
+
+    def _tell(self, data: bytes, *, sent: bool, trouble: str = "") -> None:
+        spec, peer = self._server.spec, self.connection.peer
+        tell(self._server.taps, (spec.name,), peer, spec.adapter, data, sent=sent, is_request=not sent, trouble=trouble)

@@ -1,0 +1,64 @@
+"""The settings of a server."""
+
+import ipaddress
+
+import attrs
+
+from protocols.adapter import Adapter, Face, Notation
+from protocols.links.spec import LinkSpec
+from protocols.options import boolean, choice, duration, integer, key, listed, period, table_of, text
+
+Network = ipaddress.IPv4Network | ipaddress.IPv6Network
+
+
+def network(value: object) -> Network:
+    try:
+        return ipaddress.ip_network(text(value))
+    except ValueError:
+        raise ValueError(f'{value!r} is not an address or a network; write "192.0.2.5" or "192.0.2.0/24"') from None
+
+
+def within(host: str | None, networks: tuple[Network, ...] | None) -> bool:
+    """With no list, everyone is."""
+    if networks is None:
+        return True
+    address = ipaddress.ip_address(host) if host else None
+    return address is not None and any(address in each for each in networks)
+
+
+@attrs.frozen
+class ServerOptions:
+    allow: tuple[Network, ...] | None = key(listed(network), None)
+    allow_write: tuple[Network, ...] | None = key(listed(network), None)
+    read_only: bool = key(boolean, False)
+    roles: tuple[tuple[str, str], ...] | None = key(table_of(str, choice("read", "write")), None)
+    max_clients: int = key(integer(1, 100_000), 1024)
+    max_pending: int = key(integer(1, 10_000), 128)
+    max_wait: float = key(period, 5.0)
+    frame_timeout: float = key(period, 5.0)
+    idle_timeout: float = key(duration, 0.0)
+
+    def rights(self, host: str | None, role: str | None) -> str:
+        """What a client may do: "write", "read" or "none"."""
+        granted = "write" if self.roles is None else dict(self.roles).get(role or "", "none")
+        if granted == "write" and (self.read_only or not within(host, self.allow_write)):
+            return "read"
+        return granted
+
+
+@attrs.frozen
+class ServerSpec:
+    name: str
+    protocol: str
+    adapter: Adapter
+    link: LinkSpec
+    face: Face
+    options: ServerOptions
+
+    @property
+    def notation(self) -> Notation:
+        return self.face.notation
+
+    @property
+    def dialect(self) -> str:
+        return self.adapter.dialect

@@ -1,0 +1,100 @@
+"""The bridge as a process: its doors, its signals, and what it tells systemd."""
+
+import gc
+import logging
+import os
+import resource
+import signal
+import socket
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager, suppress
+from functools import partial
+
+import trio
+
+from bridge.changes import Changes
+from bridge.console.serial import SerialConsole
+from bridge.console.socket import SocketConsole
+from bridge.runtime import Bridge, Door, open_bridge
+from bridge.settings.config import Config, WebSpec
+from bridge.settings.problems import BadFile
+from bridge.statistics import failing
+
+log = logging.getLogger(__name__)
+
+
+def notify(*lines: str) -> None:
+    if address := os.environ.get("NOTIFY_SOCKET"):
+        with suppress(OSError), socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM | socket.SOCK_NONBLOCK) as sock:
+            sock.sendto("\n".join(lines).encode(), "\0" + address[1:] if address[0] == "@" else address)
+
+
+def _web(spec: WebSpec, bridge: Bridge) -> Door:
+    from bridge.web.door import Web
+
+    return Web(spec, bridge)
+
+
+@asynccontextmanager
+async def open_service(config: Config) -> AsyncIterator[tuple[Bridge, Changes]]:
+    """A bridge with its consoles and its page."""
+    made: list[Changes] = []
+
+    def doors(bridge: Bridge, config: Config) -> dict[object, Callable[[], Door]]:
+        made[:] = made or [Changes(bridge)]
+        console = config.console
+        found: dict[object, Callable[[], Door]] = {
+            console.socket: partial(SocketConsole, console.socket, bridge, made[0])
+        }
+        if console.serial:
+            found[console.serial] = partial(SerialConsole, console.serial, bridge, made[0])
+        if config.web:
+            found[config.web] = partial(_web, config.web, bridge)
+        return found
+
+    async with open_bridge(config, doors) as bridge:
+        yield bridge, made[0]
+
+
+def _status(bridge: Bridge) -> str:
+    down, clients = failing(bridge), sum(len(server.sessions) for server in bridge.servers.values())
+    counts = f"{len(bridge.servers)} servers, {len(bridge.devices)} devices, {clients} clients"
+    return "STATUS=" + " ".join(f"{counts}; {'down: ' + ', '.join(down[:5]) if down else 'nothing is down'}".split())
+
+
+async def _report(bridge: Bridge) -> None:
+    """A task like any other, so a loop that is stuck stops feeding the watchdog."""
+    microseconds = os.environ.get("WATCHDOG_USEC", "")
+    watched = microseconds.isdigit() and os.environ.get("WATCHDOG_PID", str(os.getpid())) == str(os.getpid())
+    while True:
+        notify(_status(bridge), *["WATCHDOG=1"] * watched)
+        await trio.sleep(min(int(microseconds) / 3e6, 5) if watched else 5)
+
+
+async def _reload(bridge: Bridge, changes: Changes) -> None:
+    notify("RELOADING=1")
+    with suppress(BadFile):  # the log has the reason
+        await changes.reload()
+    notify("READY=1", _status(bridge))
+
+
+async def serve(config: Config) -> None:
+    """Until SIGTERM or SIGINT."""
+    hard = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+    resource.setrlimit(resource.RLIMIT_NOFILE, (hard, hard))
+    with trio.open_signal_receiver(signal.SIGTERM, signal.SIGINT, signal.SIGHUP) as signals:
+        async with open_service(config) as (bridge, changes), trio.open_nursery() as nursery:
+            for name, server in bridge.servers.items():
+                log.info("%s: serves %s on %s", name, server.spec.protocol, server.spec.link)
+            gc.freeze()  # or every full collection would walk every route
+            log.info("ready")
+            notify("READY=1", _status(bridge))
+            if "NOTIFY_SOCKET" in os.environ:
+                nursery.start_soon(_report, bridge)
+            async for number in signals:
+                if number != signal.SIGHUP:
+                    break
+                nursery.start_soon(_reload, bridge, changes)
+            log.info("stopping")
+            notify("STOPPING=1")
+            nursery.cancel_scope.cancel()

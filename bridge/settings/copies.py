@@ -1,0 +1,193 @@
+"""The [[route]] and [[transfer]] tables, and the rows of register maps."""
+
+from collections import defaultdict
+from collections.abc import Iterable
+from fractions import Fraction
+
+from bridge.devices.base import Place
+from bridge.devices.spec import DeviceSpec
+from bridge.routing.spec import Copy, CopyKeys, RouteKeys, RouteSpec, TransferKeys, TransferSpec, by_unit
+from bridge.routing.values import Conversion, Layout, size_of
+from bridge.servers.spec import ServerSpec
+from bridge.settings.places import AlreadyReported, Directory
+from bridge.settings.problems import Problems, Section
+from protocols import bits
+from protocols.options import OptionError
+
+MAX_TRANSFER_BITS = 16 << 16
+
+
+def _conversion_keys(keys: CopyKeys) -> list[str]:
+    given = {
+        "type": keys.type,
+        "as": keys.as_,
+        "swap": keys.swap != "none",
+        "as_swap": keys.as_swap != "none",
+        "scale": keys.scale != 1,
+        "offset": keys.offset,
+    }
+    return [name for name, is_given in given.items() if is_given]
+
+
+def _conversion(keys: CopyKeys, source: Place, target: Place) -> Conversion | None:
+    given = _conversion_keys(keys)
+    if not given:
+        return None
+    if source.at.is_bit:
+        raise OptionError(given[0], "bits are not converted; remove it")
+    if not keys.scale:
+        raise OptionError("scale", "a scale of 0 loses every value; use another")
+    old = keys.type or "u16"
+    new = keys.as_ or old
+    for name, kind, swap in (("swap", old, keys.swap), ("as_swap", new, keys.as_swap)):
+        if swap in ("words", "both") and size_of(kind) == 16:
+            raise OptionError(name, f'{kind} is one word, so it has none to swap; set the type, or use "bytes"')
+    layouts = Layout.of(old, source.at.area, keys.swap), Layout.of(new, target.at.area, keys.as_swap)
+    return Conversion(*layouts, keys.scale, keys.offset)
+
+
+def _pair(
+    keys: CopyKeys, devices: Directory, source: Place, key: str, ends: Directory, target: Place
+) -> tuple[int, Conversion | None]:
+    if source.at.is_bit and not target.at.is_bit:
+        raise ends.not_a_bit(key, target, f"{source.text} is a bit")
+    if target.at.is_bit and not source.at.is_bit:
+        raise devices.not_a_bit("from", source, f"{target.text} is a bit")
+    copy = Copy(source, target, keys.count or 1, _conversion(keys, source, target), str)
+    devices.check_range("count", source, copy.count * copy.source_width)
+    ends.check_range("count", target, copy.count * copy.target_width)
+    return copy.count, copy.conversion
+
+
+def _find_both(section: Section, *wanted: tuple[Directory, str]) -> list[Place] | None:
+    places = []
+    for directory, key in wanted:
+        try:
+            if isinstance(text := section.values.get(key), str) and text.strip():
+                places.append(directory.find(key, text))
+        except OptionError as error:
+            section.error(key, f"{key}: {error}")
+        except AlreadyReported:
+            continue
+    return places if len(places) == len(wanted) else None
+
+
+def read_route(section: Section, servers: Directory, devices: Directory) -> RouteSpec | None:
+    section.allow_only(RouteKeys)
+    keys, places = section.read(RouteKeys), _find_both(section, (devices, "from"), (servers, "serve"))
+    if not (keys and places):
+        return None
+    source, target = places
+    server, device = servers[target.name], devices[source.name]
+    try:
+        if keys.unit and isinstance(server, ServerSpec) and not server.adapter.has_units:
+            raise OptionError("unit", f"{server.protocol} clients send no unit id; set unit on the device instead")
+        if source.address and target.address:
+            count, conversion = _pair(keys, devices, source, "serve", servers, target)
+            read_only = keys.read_only or not device.notation.writable(source.at)
+            return RouteSpec(source, target, count, conversion, section.locate, keys, read_only)
+        if source.address or target.address:
+            raise OptionError("serve" if source.address else "from", "give both ends an address, or neither")
+        if given := _conversion_keys(keys) + ["count"] * bool(keys.count):
+            raise OptionError(given[0], "a whole-unit route passes everything as it is; add addresses, or remove it")
+        if device.dialect not in (None, server.dialect):
+            raise OptionError("from", f"{source.name} and {target.name} speak different protocols; add addresses")
+        return RouteSpec(source, target, 0, None, section.locate, keys, keys.read_only)
+    except OptionError as error:
+        section.error(error.name, f"{error.name}: {error}")
+        return None
+
+
+def _fallback(keys: TransferKeys, copy: Copy) -> bytes | None:
+    action = keys.on_fail or ("preset" if keys.preset else "hold")
+    if (action == "preset") != bool(keys.preset):
+        raise OptionError("on_fail", 'on_fail = "preset" and preset = VALUE go together; give both or neither')
+    if action == "hold":
+        return None
+    values = keys.preset or (Fraction(0),)
+    if len(values) not in (1, copy.count):
+        raise OptionError("preset", f"give one value for all, or {copy.count}")
+    values *= copy.count // len(values)
+    if copy.target.at.is_bit:
+        if not set(values) <= {Fraction(0), Fraction(1)}:
+            raise OptionError("preset", "a bit is 0 or 1")
+        return bits.to_bytes(sum(int(value) << at for at, value in enumerate(values)), copy.count)
+    layout = copy.conversion.target if copy.conversion else Layout("i16" if min(values) < 0 else "u16")
+    fitted = [layout.fit(value.numerator, value.denominator) for value in values]
+    if any(cut for _, cut in fitted) or not (layout.is_float or all(value.denominator == 1 for value in values)):
+        raise OptionError("preset", f"the destination holds {layout.kind}, and the value does not fit that")
+    return layout.pack(value for value, _ in fitted)
+
+
+def read_transfer(section: Section, devices: Directory) -> TransferSpec | None:
+    section.allow_only(TransferKeys)
+    keys, places = section.read(TransferKeys), _find_both(section, (devices, "from"), (devices, "to"))
+    if not (keys and places):
+        return None
+    source, target = places
+    try:
+        if not (source.address and target.address):
+            raise OptionError("to" if source.address else "from", "add an address, after the name and a colon")
+        copy = Copy(source, target, *_pair(keys, devices, source, "to", devices, target), section.locate)
+        devices.check_range("to", target, 1, writes=True)
+        if copy.count * max(copy.source_width, copy.target_width) > MAX_TRANSFER_BITS:
+            raise OptionError("count", f"a transfer copies at most {MAX_TRANSFER_BITS // 16} words; split it")
+        if keys.stale_after and keys.stale_after <= keys.every:
+            raise OptionError("stale_after", "make it longer than every")
+        status = devices.place("status", keys.status, bits=True, count=1, writes=True) if keys.status else None
+        beat = devices.place("heartbeat", keys.heartbeat, bits=False, count=1, writes=True) if keys.heartbeat else None
+        return TransferSpec(
+            source, target, copy.count, copy.conversion, section.locate, keys, status, beat, _fallback(keys, copy)
+        )
+    except OptionError as error:
+        section.error(error.name, f"{error.name}: {error}")
+    except AlreadyReported:
+        pass
+    return None
+
+
+def _overlaps(spans: Iterable[tuple[object, Place, int, Copy]]) -> Iterable[tuple[Place, Copy, Place, Copy]]:
+    groups: dict[object, list[tuple[Place, int, Copy]]] = defaultdict(list)
+    for owner, place, size, copy in spans:
+        groups[owner, place.at.area].append((place, size, copy))
+    for group in groups.values():
+        end, widest = 0, group[0]
+        for span in sorted(group, key=lambda span: span[0].at.start):
+            place, size, copy = span
+            if place.at.start < end:
+                yield place, copy, widest[0], widest[2]
+            if place.at.start + size > end:
+                end, widest = place.at.start + size, span
+
+
+def check_routes(routes: list[RouteSpec], problems: Problems) -> None:
+    of_server = defaultdict(list)
+    for route in routes:
+        of_server[route.target.name].append(route)
+    for _, table in (each for own in of_server.values() for each in by_unit(own)):
+        whole = next((route for route in table if not route.target.address), None)
+        if whole:
+            found = [(each.target, each, whole.target, whole) for each in table if each is not whole]
+        else:
+            found = list(_overlaps((None, each.target, each.count * each.target_width, each) for each in table))  # type: ignore[arg-type]
+        for place, route, other_place, other in found:
+            mend = "give one of them another unit" if whole else "move one, or lower a count"
+            problems.error(
+                route.locate("serve"), f"{place.text} overlaps {other_place.text} ({other.locate(None)}); {mend}"
+            )
+
+
+def check_transfers(transfers: list[TransferSpec], devices: Directory, problems: Problems) -> None:
+    def owner(place: Place) -> object:
+        device = devices[place.name]  # two names for one unit on one link are one memory
+        return (device.link.identity, device.unit_for(None)) if isinstance(device, DeviceSpec) else place.name
+
+    written = [
+        (owner(place), place, size, each)
+        for each in transfers
+        for place, size in ((each.target, each.count * each.target_width), (each.status, 1), (each.heartbeat, 16))
+        if place
+    ]
+    for place, transfer, other_place, other in _overlaps(written):
+        message = f"{place.text} is also written as {other_place.text} ({other.locate(None)}); move one of them"
+        problems.error(transfer.locate(None), message)

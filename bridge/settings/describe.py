@@ -1,0 +1,66 @@
+"""Routes and transfers in words, with both ends resolved."""
+
+from bridge.routing.spec import RouteSpec, TransferSpec, show_units
+from bridge.routing.values import Layout
+from bridge.settings.config import Config
+from bridge.settings.maps import show_number
+from bridge.settings.places import Directory
+from protocols.options import show_duration
+
+ROUTE_COLUMNS = ("serve", "unit", "from", "count", "how", "name")
+TRANSFER_COLUMNS = ("from", "to", "count", "how", "name")
+
+
+def _layout(layout: Layout) -> str:
+    notes = [f"{'high' if layout.high_word_first else 'low'} word first"] * (layout.size > 16)
+    notes += ["bytes swapped"] * layout.bytes_swapped
+    return f"{layout.kind} ({', '.join(notes)})" if notes else layout.kind
+
+
+def how(spec: RouteSpec | TransferSpec) -> str:
+    notes = []
+    if not spec.source.address:
+        notes.append("whole unit")
+    elif conversion := spec.conversion:
+        scale = f" x {show_number(conversion.scale)}" * (conversion.scale != 1)
+        offset = f" + {show_number(conversion.offset)}".replace("+ -", "- ") * bool(conversion.offset)
+        notes.append(
+            _layout(conversion.source)
+            + f"{scale}{offset} as {_layout(conversion.target)}" * (not conversion.keeps_bytes)
+        )
+    else:
+        notes.append("bits" if spec.source.at.is_bit else "words")
+    if isinstance(spec, RouteSpec):
+        notes += ["read-only"] * spec.read_only
+        notes += [f"cached for {show_duration(spec.keys.max_age)}"] * bool(spec.keys.max_age)
+    else:
+        notes.append(f"every {show_duration(spec.keys.every)}" + " on change" * (spec.keys.write == "on_change"))
+        notes += [f"{spec.keys.on_fail or 'preset'} on failure"] * (spec.fallback is not None)
+        notes += [
+            f"{what} {place.text}" for what, place in (("status", spec.status), ("heartbeat", spec.heartbeat)) if place
+        ]
+    return ", ".join(notes)
+
+
+class Describer:
+    def __init__(self, config: Config) -> None:
+        self.servers, self.devices = Directory("server", config.servers), Directory("device", config.devices)
+
+    def record(self, spec: RouteSpec | TransferSpec) -> dict[str, str]:
+        source_width, target_width = (spec.source_width, spec.target_width) if spec.count else (0, 0)
+        record = {
+            "source": spec.source.name,
+            "target": spec.target.name,
+            "from": self.devices.span(spec.source, spec.count * source_width),
+            "count": str(spec.count or ""),
+            "how": how(spec),
+            "name": spec.keys.name,
+            "comment": spec.keys.comment,
+        }
+        if isinstance(spec, TransferSpec):
+            return record | {"to": self.devices.span(spec.target, spec.count * target_width)}
+        unit = show_units(spec.keys.unit) if spec.keys.unit else "any"
+        return record | {"serve": self.servers.span(spec.target, spec.count * target_width), "unit": unit}
+
+    def rows(self, specs: list[RouteSpec] | list[TransferSpec], columns: tuple[str, ...]) -> list[list[str]]:
+        return [[record[name] for name in columns] for record in map(self.record, specs)]

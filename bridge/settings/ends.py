@@ -1,0 +1,151 @@
+"""The [server] and [device] tables."""
+
+from collections import defaultdict
+from pathlib import Path
+from typing import Any
+
+import attrs
+
+from bridge.devices.spec import BuiltinSpec, DeviceOptions, DeviceSpec
+from bridge.servers.spec import ServerOptions, ServerSpec
+from bridge.settings.problems import Section
+from protocols import registry
+from protocols.adapter import Adapter
+from protocols.links.spec import LinkSpec
+from protocols.options import OptionError, keys_of
+
+
+def _adapter(section: Section, *others: type) -> Adapter | None:
+    try:
+        if "protocol" not in section.values:
+            raise ValueError(f"it is missing; add one of: {', '.join(registry.installed(registry.PROTOCOLS))}")
+        return registry.find_adapter(section.values["protocol"])
+    except ValueError as error:
+        section.error("protocol", f"protocol: {error}")
+    # The other keys can still be judged, against those of every protocol.
+    known = [*others]
+    for name in registry.installed(registry.PROTOCOLS):
+        try:
+            known += [(adapter := registry.find_adapter(name)).face, adapter.driver]
+        except ValueError:
+            continue
+    section.allow_only(*known, also=["protocol", "builtin"])
+    for cls in others:
+        section.read(cls)
+    return None
+
+
+def _protocol(section: Section) -> str:
+    return str(section.values["protocol"]).strip().lower()
+
+
+def read_link(section: Section, adapter: Adapter, folder: Path) -> LinkSpec | None:
+    link = section.read(LinkSpec)
+    try:
+        return link and link.resolve(adapter, folder)
+    except OptionError as error:
+        section.error(error.name, str(error))
+        return None
+
+
+def read_server(name: str, section: Section, folder: Path) -> ServerSpec | None:
+    adapter = _adapter(section, LinkSpec, ServerOptions)
+    if not adapter:
+        return None
+    section.allow_only(LinkSpec, ServerOptions, adapter.face, also=["protocol"])
+    link, options, face = read_link(section, adapter, folder), section.read(ServerOptions), section.read(adapter.face)
+    if not (link and options and face):
+        return None
+    for each in ("allow", "allow_write"):
+        if each in section.values and link.serial:
+            section.error(each, f"{each}: a serial line has no addresses; remove it, or use read_only")
+    if options.allow is not None and link.connect:
+        section.error("allow", "allow: this server dials its one client; remove it")
+    if options.roles is not None and not link.tls_ca:
+        section.error("roles", "roles come from certificates; add tls_cert, tls_key and tls_ca")
+    return ServerSpec(name, _protocol(section), adapter, link, face, options)
+
+
+def _read_builtin(name: str, section: Section) -> BuiltinSpec | None:
+    try:
+        cls = registry.load(registry.BUILTINS, section.values["builtin"])
+    except ValueError as error:
+        section.error("builtin", f"builtin: {error}")
+        return None
+    section.allow_only(cls, also=["builtin"])
+    settings = section.read(cls)
+    return settings and BuiltinSpec(name, str(section.values["builtin"]).strip().lower(), settings)
+
+
+def read_device(name: str, section: Section, folder: Path) -> DeviceSpec | BuiltinSpec | None:
+    if "builtin" in section.values:
+        return _read_builtin(name, section)
+    adapter = _adapter(section, LinkSpec, DeviceOptions)
+    if not adapter:
+        return None
+    section.allow_only(LinkSpec, DeviceOptions, adapter.driver, also=["protocol"])
+    link, options = read_link(section, adapter, folder), section.read(DeviceOptions)
+    driver = section.read(adapter.driver)
+    if not (link and options and driver):
+        return None
+    if options.unit is not None and not adapter.has_units:
+        section.error("unit", f"unit: {_protocol(section)} has no unit ids; remove it")
+    if options.in_flight > 1 and (link.serial or not driver.numbered):
+        section.error("in_flight", "in_flight: replies on this link cannot be told apart, or would collide; remove it")
+    elif options.in_flight > 1 and not driver.pipelines:
+        section.warn("in_flight", "in_flight: such devices are not known to take a request before the last is answered")
+    if options.idle_close and link.listen:
+        section.error("idle_close", "idle_close: the bridge cannot reopen a link that the device dials; remove it")
+    return DeviceSpec(name, _protocol(section), adapter, link, driver, options)
+
+
+def share_links(devices: dict[str, Any], sections: dict[str, Section]) -> None:
+    """Give the devices on one link its settings, wherever they were written, and report those that disagree."""
+    links: dict[object, list[DeviceSpec]] = defaultdict(list)
+    for spec in devices.values():
+        if isinstance(spec, DeviceSpec):
+            links[spec.link.identity].append(spec)
+    for first, *others in links.values():
+        for other in others:
+            if other.protocol != first.protocol:
+                message = f"{other.name} shares its link with {first.name}, so its protocol must be {first.protocol}"
+                sections[other.name].error("protocol", message)
+        group = [first, *(other for other in others if other.protocol == first.protocol)]
+        for part in ("link", "options", "driver") if others else ():
+            agreed = _agree(group, part, sections)
+            for spec in group:
+                changed: dict[str, Any] = {part: attrs.evolve(getattr(devices[spec.name], part), **agreed)}
+                devices[spec.name] = attrs.evolve(devices[spec.name], **changed)
+
+
+def _agree(group: list[DeviceSpec], part: str, sections: dict[str, Section]) -> dict[str, Any]:
+    agreed: dict[str, Any] = {}
+    for name, field in keys_of(type(getattr(group[0], part))).items():
+        givers = [spec for spec in group if field.metadata["shared"] and name in sections[spec.name].values]
+        for spec in givers:
+            value = getattr(getattr(spec, part), field.name)
+            if agreed.setdefault(field.name, value) != value:
+                message = (
+                    f"{name}: {spec.name} shares its link with {givers[0].name}, which sets another; make them agree"
+                )
+                sections[spec.name].error(name, message)
+    if part == "link":
+        agreed["tls_digest"] = max(spec.link.tls_digest for spec in group)
+    return agreed
+
+
+def check_claims(claims: list[tuple[str, LinkSpec, Section]]) -> None:
+    """No two may listen on one port, or open one serial port."""
+    for at, (_, link, section) in enumerate(claims):
+        for name, other, _ in claims[:at]:
+            same = link.identity == other.identity and not link.connect
+            if (
+                link.listen
+                and other.listen
+                and (link.listen.port, link.listen.udp) == (other.listen.port, other.listen.udp)
+            ):
+                hosts = {link.listen.host, other.listen.host}
+                same = same or "::" in hosts or ("0.0.0.0" in hosts and ":" not in "".join(hosts))
+            if same and (link.interface == other.interface or not (link.interface and other.interface)):
+                key = "serial" if link.serial else "listen"
+                section.error(key, f"{key}: {link.serial or link} is taken by {name}; choose another")

@@ -1,0 +1,88 @@
+"""From "plc:D500" to a checked place."""
+
+import unicodedata
+from collections.abc import Mapping
+from typing import Protocol
+
+from bridge.devices.base import Place
+from protocols.adapter import Notation
+from protocols.model import Address
+from protocols.options import OptionError, nearest
+
+
+class End(Protocol):
+    @property
+    def notation(self) -> Notation: ...
+
+    @property
+    def dialect(self) -> str | None: ...
+
+
+class AlreadyReported(Exception):
+    """The place is on a server or device whose own table has errors."""
+
+
+def fold(name: str) -> str:
+    return unicodedata.normalize("NFC", name.strip()).casefold()
+
+
+class Directory:
+    """The servers, or the devices, by name."""
+
+    def __init__(self, kind: str, ends: Mapping[str, End | None]) -> None:
+        self._kind = kind
+        self._ends = ends
+        self._names = {fold(name): name for name in ends}
+
+    def __getitem__(self, name: str) -> End:
+        if not (end := self._ends[name]):
+            raise AlreadyReported
+        return end
+
+    def name(self, key: str, written: str) -> str:
+        name = written if written in self._ends else self._names.get(fold(written))
+        if name is None:
+            raise OptionError(key, f"there is no {self._kind} {written.strip()!r}; {nearest(written, self._ends)}")
+        return name
+
+    def find(self, key: str, text: str) -> Place:
+        written, colon, spelled = text.partition(":")
+        name = self.name(key, written)
+        notation = self[name].notation
+        if not colon:
+            return Place(name, None, name)
+        try:
+            return Place(name, notation.parse(spelled), f"{name}:{spelled.strip()}")
+        except ValueError as error:
+            raise OptionError(key, str(error)) from None
+
+    def not_a_bit(self, key: str, place: Place, why: str) -> OptionError:
+        spellings = self[place.name].notation.bit_spellings(place.text.partition(":")[2])
+        return OptionError(key, f"{place.text} is a word, but {why}; for a bit write {' or '.join(spellings)}")
+
+    def check_range(self, key: str, place: Place, size: int, *, writes: bool = False) -> None:
+        notation, address = self[place.name].notation, place.at
+        if address.start + size > address.area.size:
+            raise OptionError(key, f"the range from {place.text} runs past the end of its area; lower the count")
+        if writes and not notation.writable(address):
+            raise OptionError(key, f"{place.text} cannot be written; name an area that can")
+
+    def place(self, key: str, text: str, *, bits: bool, count: int, writes: bool = False) -> Place:
+        """`count` bits or words."""
+        place = self.find(key, text)
+        if not place.address:
+            raise OptionError(key, f"add an address, after {place.name} and a colon")
+        if bits and not place.address.is_bit:
+            raise self.not_a_bit(key, place, "a bit is needed")
+        if place.address.is_bit and not bits:
+            raise OptionError(key, f"{place.text} is a bit, but a word is needed")
+        self.check_range(key, place, count if bits else count * 16, writes=writes)
+        return place
+
+    def span(self, place: Place, size: int) -> str:
+        """A range, in the spelling of its server or device."""
+        if not place.address:
+            return place.name
+        notation, first = self[place.name].notation, place.address
+        last = Address(first.area, first.start + size - (1 if first.is_bit else 16), first.is_bit)
+        return f"{place.name}:{notation.format(first)}" + (f"..{notation.format(last)}" if last != first else "")

@@ -1,0 +1,59 @@
+"""Everything wrong with a configuration, collected so that it can be said at once."""
+
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, TypeVar
+
+import attrs
+
+from protocols.options import keys_of, nearest, read_options
+
+T = TypeVar("T")
+MAX_SHOWN = 200
+
+
+class BadFile(Exception):
+    def __init__(self, *lines: str) -> None:
+        super().__init__("\n".join(lines))
+        self.lines = lines
+
+
+class Problems:
+    def __init__(self) -> None:
+        self.errors: list[str] = []
+        self.warnings: list[str] = []
+
+    def error(self, where: str, message: str) -> None:
+        self.errors.append(f"{where}: {message}")
+        if len(self.errors) >= MAX_SHOWN:
+            raise BadFile(*self.errors, f"stopped after {MAX_SHOWN} errors")
+
+    def warn(self, where: str, message: str) -> None:
+        self.warnings.append(f"{where}: {message}")
+
+    def check(self) -> None:
+        if self.errors:
+            raise BadFile(*dict.fromkeys(self.errors))
+
+
+@attrs.define
+class Section:
+    """A TOML table or a map's row, and where each of its keys stands."""
+
+    values: Mapping[str, Any]
+    locate: Callable[[str | None], str]
+    problems: Problems
+
+    def error(self, name: str | None, message: str) -> None:
+        self.problems.error(self.locate(name), message)
+
+    def warn(self, name: str | None, message: str) -> None:
+        self.problems.warn(self.locate(name), message)
+
+    def read(self, cls: type[T]) -> T | None:
+        return read_options(cls, self.values, self.error)
+
+    def allow_only(self, *classes: type, also: Iterable[str] = ()) -> None:
+        for name in self.values:
+            if name not in also and not any(name in keys_of(cls) for cls in classes):
+                known = [*also, *(each for cls in classes for each in keys_of(cls))]
+                self.error(name, f"unknown key {name!r}; {nearest(name, known)}")

@@ -1,0 +1,84 @@
+"""Changes to the user's file that keep its comments, order and encoding, and survive a kill at any moment."""
+
+import os
+import stat
+import tempfile
+from collections.abc import Mapping
+from contextlib import suppress
+from fractions import Fraction
+from pathlib import Path
+from typing import Any
+
+import attrs
+
+from bridge.settings import text
+from bridge.settings.maps import show_number
+from bridge.settings.problems import BadFile
+from protocols.links.connection import words
+
+
+def edited(source: bytes, path: Path, changes: Mapping[tuple[str, ...], object]) -> bytes:
+    import tomlkit
+
+    def item(value: object) -> Any:
+        if isinstance(value, Fraction):
+            return int(value) if value.denominator == 1 else tomlkit.value(show_number(value))
+        return value
+
+    old = text.decode(source, path)
+    document = tomlkit.parse(old.content)
+    for (*tables, name), value in changes.items():
+        table: Any = document
+        for each in tables:
+            table = table[each]
+        if isinstance(value, list) and isinstance(array := table.get(name), list):
+            for at, each in enumerate(map(item, value)):  # in place, for the comments between the items
+                if at == len(array):
+                    array.append(each)
+                elif array[at] != each:
+                    array[at] = each
+        else:
+            table[name] = list(map(item, value)) if isinstance(value, list) else item(value)
+    try:
+        return attrs.evolve(old, content=tomlkit.dumps(document)).encode()
+    except UnicodeEncodeError:
+        raise BadFile(
+            f"{path}: its encoding, {old.encoding}, cannot hold the new text; save it as UTF-8 and reload"
+        ) from None
+
+
+def check_unchanged(path: Path, expected: bytes) -> None:
+    if text.read_bytes(path) != expected:
+        raise BadFile(
+            f"{path}: the file was edited since it was loaded, and is not overwritten; run reload, then apply"
+        )
+
+
+def replace(path: Path, expected: bytes, data: bytes, *, secret: bool) -> None:
+    target = path.resolve()  # a symbolic link stays one
+    temporary = None
+    try:
+        status = target.stat()
+        descriptor, temporary = tempfile.mkstemp(prefix=f".{target.name}.", dir=target.parent)
+        with open(descriptor, "wb") as file:
+            for owner in (status.st_uid, -1):
+                with suppress(PermissionError):
+                    os.fchown(descriptor, owner, status.st_gid)
+            os.fchmod(descriptor, stat.S_IMODE(status.st_mode) & (0o770 if secret else 0o777))
+            file.write(data)
+            file.flush()
+            os.fsync(descriptor)
+        check_unchanged(path, expected)
+        os.replace(temporary, target)
+        temporary = None
+    except OSError as error:
+        raise BadFile(f"{path}: cannot save ({words(error)}); the bridge must be able to write its folder") from None
+    finally:
+        if temporary:
+            os.unlink(temporary)
+    with suppress(OSError):  # the rename has happened, so the change must not be reported as failed
+        folder = os.open(target.parent, os.O_RDONLY)
+        try:
+            os.fsync(folder)
+        finally:
+            os.close(folder)

@@ -1,0 +1,60 @@
+"""Text files as people save them."""
+
+import codecs
+import stat
+from pathlib import Path
+
+import attrs
+
+from bridge.settings.problems import BadFile
+from protocols.links.connection import words
+
+MAX_BYTES = 64 << 20
+_MARKS = {
+    codecs.BOM_UTF8: "utf-8",
+    codecs.BOM_UTF32_LE: "utf-32-le",
+    codecs.BOM_UTF16_LE: "utf-16-le",
+    codecs.BOM_UTF16_BE: "utf-16-be",
+}
+
+
+@attrs.frozen
+class Text:
+    """With LF line ends, and all that is needed to save it the way it was."""
+
+    content: str
+    encoding: str = "utf-8"
+    mark: bytes = b""
+    newline: str = "\n"
+
+    def encode(self) -> bytes:
+        return self.mark + self.content.replace("\n", self.newline).encode(self.encoding)
+
+
+def read_bytes(path: Path) -> bytes:
+    try:
+        status = path.stat()
+        if not stat.S_ISREG(status.st_mode):
+            raise BadFile(f"{path}: this is not a file; name the file itself")
+        if status.st_size > MAX_BYTES:
+            raise BadFile(f"{path}: the file is larger than {MAX_BYTES >> 20} MB, the most that is read")
+        return path.read_bytes()
+    except OSError as error:
+        raise BadFile(f"{path}: cannot read it ({words(error)}); check the name and its permissions") from None
+
+
+def decode(data: bytes, path: Path) -> Text:
+    mark = next((mark for mark in _MARKS if data.startswith(mark)), b"")
+    encodings = [_MARKS[mark]] if mark else ["utf-8", "cp949"]
+    if not mark and b"\0" in data:
+        encodings = ["utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"]
+    lines = []
+    for encoding in encodings:
+        try:
+            content = data[len(mark) :].decode(encoding)
+        except UnicodeDecodeError as error:
+            lines.append(data.count(b"\n", 0, error.start) + 1)
+            continue
+        newline = "\r\n" if "\r\n" in content else "\r" if "\r" in content and "\n" not in content else "\n"
+        return Text(content.replace(newline, "\n"), encoding, mark, newline)
+    raise BadFile(f"{path}:{max(lines)}: the text is not UTF-8, UTF-16 or CP949; save the file as UTF-8")

@@ -1,0 +1,73 @@
+"""Reading TOML, and finding the line on which a key stands. `tomllib` is fast but keeps no positions."""
+
+import re
+import tomllib
+from collections import Counter
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from bridge.settings.problems import BadFile
+
+Keys = tuple[str | int, ...]
+_PART = r"""(?:[\w-]+|"(?:[^"\\\n]|\\.)*"|'[^'\n]*')"""
+_KEY = rf"{_PART}(?:[ \t]*\.[ \t]*{_PART})*"
+_TOKEN = re.compile(
+    rf"""^[ \t]*(?P<open>\[\[?)[ \t]*(?P<header>{_KEY})[ \t]*\]\]?[ \t]*(?:\#.*)?$
+    |^[ \t]*(?P<key>{_KEY})[ \t]*=
+    |\"\"\"(?:[^\\]|\\[\s\S])*?\"\"\"|'''[\s\S]*?'''|"(?:[^"\\\n]|\\.)*"|'[^'\n]*'|\#.*|(?P<bracket>[][{{}}])""",
+    re.MULTILINE | re.VERBOSE,
+)
+_MENDS = {
+    "Invalid value": 'put text in straight double quotes, like "500ms"; write true and false in lower case',
+    "Expected newline": 'put text in straight double quotes, like "500ms"; write decimals with a point',
+    "Cannot overwrite": "each key may stand once in its table; each route needs its own [[route]] line",
+    "Cannot declare": "each table may stand once; write [[route]] and [[transfer]] with two brackets",
+    "Unescaped": "write paths with /",
+    "Invalid statement": "begin a comment with #; look for an unusual space at the start of the line",
+}
+
+
+class Document:
+    def __init__(self, content: str, path: Path) -> None:
+        self._content = content
+        self.path = path
+        try:
+            self.values: dict[str, Any] = tomllib.loads(content)
+        except (ValueError, RecursionError) as error:
+            found = re.fullmatch(r"(.*) \(at line (\d+), column (\d+)\)", str(error))
+            said = found[1] if found else str(error)
+            mend = next((mend for start, mend in _MENDS.items() if said.startswith(start)), "check quotes and brackets")
+            line = found[2] if found else content.count("\n") + 1
+            raise BadFile(f"{path}:{line}: this is not valid TOML ({said}); {mend}") from None
+
+    def locate(self, keys: Keys) -> str:
+        """The file and line of a key, or of the nearest table around it."""
+        while keys and keys not in self._lines:
+            keys = keys[:-1]
+        return f"{self.path}:{self._lines.get(keys, 1)}"
+
+    @cached_property
+    def _lines(self) -> dict[Keys, int]:
+        lines: dict[Keys, int] = {}
+        counts: Counter[Keys] = Counter()
+        table: Keys = ()
+        last: Keys = ()
+        line, at, depth = 1, 0, 0
+        for token in _TOKEN.finditer(self._content):
+            line, at = line + self._content.count("\n", at, token.start()), token.start()
+            if token["bracket"]:
+                if token["bracket"] == "{" and depth == 1:  # a table in an array
+                    lines[(*last, counts[last])] = line
+                    counts[last] += 1
+                depth += 1 if token["bracket"] in "[{" else -1
+            elif depth == 0 and (written := token["header"] or token["key"]):
+                parts = tuple(part.strip("\"'") for part in re.findall(_PART, written))
+                last = parts if token["header"] else (*table, *parts)
+                if token["open"] == "[[":
+                    last = (*parts, counts[parts])
+                    counts[parts] += 1
+                table = last if token["header"] else table
+                for size in range(1, len(last) + 1):
+                    lines.setdefault(last[:size], line)
+        return lines

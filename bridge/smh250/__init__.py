@@ -1,0 +1,1 @@
+"""A stand-in for the SMH250 analog module."""

@@ -1,0 +1,100 @@
+"""Work that ends in a callback.
+
+A step is prepared once and run for every request that needs it. It calls `done` exactly once, at once or later, from
+whichever task has the result; that is what keeps Trio's scheduler out of the request path.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+
+import attrs
+import trio
+
+from protocols.model import Fault, Native, Result
+
+PATIENCE = 5.0
+
+
+@attrs.define(eq=False)
+class Caller:
+    """On whose behalf a step runs. Callers take turns on a link."""
+
+    name: str
+    background: bool = False  # the bridge's own polling, all of which shares one turn
+    gone: bool = False
+    deadline: float = math.inf  # what has not been sent by then is refused
+    number: int = 0  # the lowest not taken by another client of its server
+    push: Callable[[int, Native], None] = lambda unit, message: None
+
+
+Done = Callable[[Result], None]
+Step = Callable[[Caller, Done], None]
+
+
+def constant(result: Result) -> Step:
+    return lambda caller, done: done(result)
+
+
+def then(step: Step, convert: Callable[[bytes], Result]) -> Step:
+    def run(caller: Caller, done: Done) -> None:
+        step(caller, lambda result: done(result if isinstance(result, Fault) else convert(result)))
+
+    return run
+
+
+def sequence(steps: Sequence[Step], join: Callable[[list[bytes]], Result] = b"".join, *, commits: bool = False) -> Step:
+    """One step after another, up to the first fault.
+
+    With `commits`, the rest follows the first even if the client goes: half a write is worse than all or none.
+    """
+    if len(steps) == 1 and join == b"".join:
+        return steps[0]
+
+    def run(caller: Caller, done: Done) -> None:
+        parts: list[bytes] = []
+        looping = False
+
+        def advance() -> None:
+            # A loop, not recursion: thousands of steps may finish at once.
+            nonlocal looping
+            looping = True
+            while (at := len(parts)) < len(steps):
+                asker = caller
+                if commits and at:
+                    asker = Caller(caller.name, caller.background, deadline=trio.current_time() + PATIENCE)
+                steps[at](asker, collect)
+                if len(parts) == at:
+                    looping = False
+                    return
+            done(join(parts))
+
+        def collect(result: Result) -> None:
+            if isinstance(result, Fault):
+                done(result)
+                return
+            parts.append(result)
+            if not looping:
+                advance()
+
+        advance()
+
+    return run
+
+
+async def perform(step: Step, caller: Caller) -> Result:
+    """Run a step from ordinary async code. If that is cancelled, what has not been sent never is."""
+    results: list[Result] = []
+    finished = trio.Event()
+
+    def done(result: Result) -> None:
+        results.append(result)
+        finished.set()
+
+    caller = attrs.evolve(caller)
+    await trio.lowlevel.checkpoint_if_cancelled()
+    step(caller, done)
+    try:
+        await finished.wait()
+    finally:
+        caller.gone = True
+    return results[0]

@@ -1,0 +1,75 @@
+"""The HTTP routes. All are read-only, and none causes device traffic."""
+
+import ipaddress
+import socket
+from collections.abc import Iterable
+from importlib.resources import files
+from typing import Any
+
+from starlette.applications import Starlette
+from starlette.requests import Request
+from starlette.responses import JSONResponse, PlainTextResponse, Response
+from starlette.routing import Route
+from starlette.types import ASGIApp, Receive, Scope, Send
+
+from bridge import statistics
+from bridge.runtime import Bridge
+from bridge.servers.spec import within
+from bridge.settings.config import WebSpec
+from bridge.web import metrics
+from protocols.links.sockets import host_of
+
+_FILES = {
+    "/": ("index.html", "text/html"),
+    "/page.css": ("page.css", "text/css"),
+    "/page.js": ("page.js", "text/javascript"),
+}
+_HEADERS = {
+    "Content-Security-Policy": "default-src 'self'; img-src data:; frame-ancestors 'none'",
+    "X-Content-Type-Options": "nosniff",
+    "Cache-Control": "no-store",
+}
+
+
+def _host_is_ours(header: str, spec: WebSpec) -> bool:
+    """A stranger's site could point a name of its own at this box, but never a bare address."""
+    name = header[1:].partition("]")[0] if header.startswith("[") else header.partition(":")[0].lower().rstrip(".")
+    try:
+        ipaddress.ip_address(name)
+    except ValueError:
+        return name in ("localhost", socket.gethostname().lower(), spec.listen.host, *spec.hosts)
+    return True
+
+
+def make_app(spec: WebSpec, bridge: Bridge, history: Iterable[dict[str, Any]]) -> ASGIApp:
+    contents = {path: (files("bridge.web") / "static" / name).read_bytes() for path, (name, _) in _FILES.items()}
+
+    async def static(request: Request) -> Response:
+        path = request.scope["path"]
+        return Response(contents[path], media_type=_FILES[path][1], headers=_HEADERS)
+
+    async def status(request: Request) -> Response:
+        return JSONResponse(statistics.snapshot(bridge) | {"history": list(history)}, headers=_HEADERS)
+
+    async def healthz(request: Request) -> Response:
+        down = statistics.failing(bridge)
+        strict = down and "strict" in request.query_params
+        return JSONResponse({"status": "degraded" if down else "ok", "down": down}, 503 if strict else 200, _HEADERS)
+
+    async def exposition(request: Request) -> Response:
+        text = metrics.render(statistics.snapshot(bridge, routes=0))
+        return Response(text, media_type="text/plain; version=0.0.4", headers=_HEADERS)
+
+    routes = [Route("/api/status", status), Route("/healthz", healthz), Route("/metrics", exposition)]
+    inner = Starlette(routes=[*routes, *(Route(path, static) for path in _FILES)])
+
+    async def guarded(scope: Scope, receive: Receive, send: Send) -> None:
+        app: ASGIApp = inner
+        if scope["type"] == "http":
+            if not within(host_of(scope["client"]) if scope.get("client") else None, spec.allow):
+                app = PlainTextResponse("This address is not in allow.\n", 403)
+            elif not _host_is_ours(Request(scope).headers.get("host", ""), spec):
+                app = PlainTextResponse("Unknown host name; add it to hosts in [web].\n", 400)
+        await app(scope, receive, send)
+
+    return guarded
