@@ -1,0 +1,69 @@
+/* device modbus|xgt PORT: answers reads at once.
+   device rtu FD BAUD: answers on a pty's master, paced like a real 8N1 line, and prints each new shortest silence that
+   the bridge left before a request. */
+#include "wire.h"
+
+static struct { int size; byte in[8192]; } peers[2048];
+
+static int answer(int xgt, const byte *in, byte *out) {
+    if (!xgt) return reply_to(0, out, in[0] << 8 | in[1], in[8] << 8 | in[9], in[11]);
+    char name[17] = {0};
+    memcpy(name, in + 30, in[28] & 15);
+    return reply_to(1, out, in[14] | in[15] << 8, atoi(name + 3) / 2, (in[30 + in[28]] | in[31 + in[28]] << 8) / 2);
+}
+
+static void serve_tcp(int xgt, int port) {
+    int listener = socket(AF_INET, SOCK_STREAM, 0), poller = epoll_create1(0);
+    struct sockaddr_in address = loopback(port);
+    if (bind(listener, (void *)&address, sizeof address) || listen(listener, 1024)) exit((perror("listen"), 1));
+    watch(poller, listener, listener);
+    for (struct epoll_event event; epoll_wait(poller, &event, 1, -1) > 0;) {
+        static byte out[1 << 20];
+        int fd = event.data.u32, sent = 0, at = 0;
+        if (fd == listener) {
+            peers[fd = accept(listener, 0, 0)].size = 0;
+            watch(poller, fd, fd);
+            continue;
+        }
+        byte *in = peers[fd].in;
+        int got = read(fd, in + peers[fd].size, sizeof peers->in - peers[fd].size), size = peers[fd].size + got;
+        for (int frame; got > 0 && (frame = whole_frame(xgt, in + at, size - at)); at += frame)
+            sent += answer(xgt, in + at, out + sent);
+        if (got <= 0 || write(fd, out, sent) != sent) close(fd);
+        else memmove(in, in + at, peers[fd].size = size - at);
+    }
+}
+
+static int crc(const byte *data, int size) {
+    int sum = 0xFFFF;
+    for (int i = 0; i < size * 8; i++) sum = sum >> 1 ^ ((sum ^ data[i / 8] >> i % 8) & 1 ? 0xA001 : 0);
+    return sum;
+}
+
+/* Sleeps most of the way, and spins the rest. */
+static void wait_until(double when) {
+    if (when - now() > 4e-4) usleep((when - now() - 3e-4) * 1e6);
+    while (now() < when) {}
+}
+
+static void serve_rtu(int fd, int baud) {
+    double character = 10.0 / baud, silence = baud > 19200 ? 0.00175 : 3.5 * character, ended = 0, shortest = 1;
+    for (byte in[8], out[300]; read(fd, in, 8) == 8 && !crc(in, 8);) {
+        double heard = now();
+        if (heard - ended < shortest) printf("%f\n", (shortest = heard - ended) / silence), fflush(stdout);
+        int size = reply_to(0, out, 0, in[2] << 8 | in[3], in[5]) - 6, sum = crc(out + 6, size);
+        out[6 + size++] = sum, out[6 + size++] = sum >> 8;
+        for (int at = 0, part; at < size; at += part) { /* in pieces of 8 bytes, as a UART's FIFO hands them over */
+            part = size - at < 8 ? size - at : 8;
+            wait_until(heard + silence + (8 + at + part) * character);
+            ended = now();
+            if (write(fd, out + 6 + at, part) != part) exit(1);
+        }
+    }
+}
+
+int main(int argc, char **argv) {
+    if (argc == 4) serve_rtu(atoi(argv[2]), atoi(argv[3]));
+    else if (argc == 3) serve_tcp(!strcmp(argv[1], "xgt"), atoi(argv[2]));
+    return 1;
+}

@@ -1,0 +1,131 @@
+"""Starts the processes that are measured, all on loopback and ptys."""
+
+import json
+import os
+import socket
+import subprocess
+import sys
+import time
+import tty
+from contextlib import ExitStack
+from pathlib import Path
+from typing import NamedTuple
+
+from pymodbus.client import ModbusTcpClient
+
+_PYMODBUS = """
+import sys
+from pymodbus.server import StartTcpServer
+from pymodbus.simulator import DataType, SimData, SimDevice
+data = SimData(0, values=[word * 7 + 3 for word in range(400)], datatype=DataType.REGISTERS)
+StartTcpServer(SimDevice(0, [data]), address=("127.0.0.1", int(sys.argv[1])))
+"""
+PROTOCOLS = {"modbus": "modbus-tcp", "xgt": "xgt"}
+FIRST = {"modbus": "hr0", "xgt": "D0"}
+
+
+class Subject(NamedTuple):
+    process: subprocess.Popen[bytes]
+    port: int
+    speaks: str = "modbus"
+
+    def cpu(self) -> float:
+        tasks = Path(f"/proc/{self.process.pid}/task").iterdir()
+        return sum(int((task / "schedstat").read_text().split()[0]) for task in tasks) / 1e9
+
+    def megabytes(self) -> float:
+        return int(Path(f"/proc/{self.process.pid}/statm").read_text().split()[1]) * os.sysconf("SC_PAGESIZE") / 1e6
+
+
+def free_port() -> int:
+    with socket.create_server(("127.0.0.1", 0)) as sock:
+        return int(sock.getsockname()[1])
+
+
+class Rig(ExitStack):
+    def __init__(self, folder: Path) -> None:
+        super().__init__()
+        self.folder = folder
+        for name in ("load", "device"):
+            if not (folder / name).exists():
+                subprocess.run(["cc", "-O2", "-o", folder / name, Path(__file__).with_name(f"{name}.c")], check=True)
+
+    def _start(self, port: int, *command: object, speaks: str = "modbus") -> Subject:
+        environment = {**os.environ, "RUNTIME_DIRECTORY": str(self.folder)}
+        process = subprocess.Popen(list(map(str, command)), stderr=subprocess.DEVNULL, env=environment)
+        self.callback(process.wait)
+        self.callback(process.kill)
+        while process.poll() is None:
+            with socket.socket() as probe:
+                if probe.connect_ex(("127.0.0.1", port)) == 0:
+                    return Subject(process, port, speaks)
+            time.sleep(0.005)
+        raise RuntimeError(f"{command} did not start")
+
+    def device(self, speaks: str = "modbus") -> Subject:
+        return self._start(port := free_port(), self.folder / "device", speaks, port, speaks=speaks)
+
+    def line(self, baud: int) -> tuple[str, Path]:
+        """A paced RTU device's port, and the file that lists the shortest silences."""
+        master, slave = os.openpty()
+        tty.setraw(slave)
+        with (silences := self.folder / f"silences{master}").open("w") as out:
+            device = subprocess.Popen(
+                [self.folder / "device", "rtu", str(master), str(baud)], pass_fds=[master], stdout=out
+            )
+        for end in (master, slave):
+            self.callback(os.close, end)
+        self.callback(device.wait)
+        self.callback(device.kill)
+        return os.ttyname(slave), silences
+
+    def proxy(self) -> Subject:
+        port, device = free_port(), self.device()
+        command = (sys.executable, "-m", "modbus_proxy", "-b", f"tcp://127.0.0.1:{port}")
+        return self._start(port, *command, "--modbus", f"tcp://127.0.0.1:{device.port}")
+
+    def pymodbus(self) -> Subject:
+        return self._start(port := free_port(), sys.executable, "-c", _PYMODBUS, port)
+
+    def file(self, port: int, device: str, routes: list[str], serves: str = "modbus") -> Path:
+        server = f'[server.s]\nprotocol = "{PROTOCOLS[serves]}"\nlisten = "127.0.0.1:{port}"\n'
+        (path := self.folder / f"{port}.toml").write_text(
+            f"{server}[device.d]\n{device}\n" + "".join(f"[[route]]\n{each}\n" for each in routes)
+        )
+        return path
+
+    def run(self, device: str, routes: list[str], serves: str = "modbus") -> Subject:
+        path = self.file(port := free_port(), device, routes, serves)
+        return self._start(port, sys.executable, "-m", "bridge", "run", path, speaks=serves)
+
+    def bridge(
+        self,
+        serves: str = "modbus",
+        asks: str = "modbus",
+        device: str = "",
+        route: str = "",
+        routes: list[str] | None = None,
+    ) -> Subject:
+        table = f'protocol = "{PROTOCOLS[asks]}"\nconnect = "127.0.0.1:{self.device(asks).port}"\n{device}'
+        mapped = f'serve = "s:{FIRST[serves]}"\nfrom = "d:{FIRST[asks]}"\ncount = 30000\n{route}'
+        return self.run(table + '\ncpu = "xgk"' * (asks == "xgt"), routes or [mapped], serves)
+
+    def memory(self) -> Subject:
+        subject = self.run('builtin = "memory"', ['serve = "s:hr0"\nfrom = "d:hr0"\ncount = 400'])
+        with ModbusTcpClient("127.0.0.1", port=subject.port) as client:
+            for first in range(0, 400, 100):
+                client.write_registers(first, [word * 7 + 3 for word in range(first, first + 100)])
+        return subject
+
+    def measure(self, subject: Subject, clients: int, seconds: float, stride: int = 20) -> dict[str, float]:
+        command = [str(each) for each in (self.folder / "load", subject.speaks, subject.port, clients, seconds, stride)]
+        with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, bufsize=0) as load:
+            assert load.stdin and load.stdout
+            load.stdout.readline()
+            before = subject.cpu()
+            load.stdin.write(b"\n")
+            result: dict[str, float] = json.loads(load.stdout.readline())
+            result["cpu"] = (subject.cpu() - before) / result["answers"]
+        if result["errors"]:
+            raise RuntimeError(f"{result['errors']} wrong answers of {result['answers']}")
+        return result

@@ -1,0 +1,150 @@
+"""Measures each kind of work beside its peer, alternating, and prints medians. See docs/performance.md."""
+
+import argparse
+import resource
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from statistics import median
+
+from benchmarks.rig import Rig, Subject
+
+Figures = dict[str, float]
+Side = tuple[str, Subject, int]  # a name, what is measured, and how many clients
+
+
+def routes(count: int) -> list[str]:
+    """Ranges of ten registers. Each unit has room for 6,000 of them."""
+    return [
+        f'serve = "s:hr{at % 6000 * 10}"\nfrom = "d:hr{at % 6000 * 10}"\ncount = 10\nunit = {1 + at // 6000}'
+        for at in range(count)
+    ]
+
+
+def alternate(rig: Rig, options: argparse.Namespace, *sides: Side, stride: int = 20) -> list[Figures]:
+    rounds = [
+        [rig.measure(subject, clients, options.seconds if turn else 0.2, stride) for _, subject, clients in sides]
+        for turn in range(options.rounds + 1)
+    ][1:]  # the first warms up
+    medians = [{name: median(run[name] for run in runs) for name in runs[0]} for runs in zip(*rounds, strict=True)]
+    for (name, _, _), each in zip(sides, medians, strict=True):
+        latency = f"p50 {each['p50'] * 1e3:7.3f} ms  p99 {each['p99'] * 1e3:7.3f} ms"
+        print(f"  {name:24} {each['rate']:9.1f}/s  {latency}  CPU {each['cpu'] * 1e6:6.1f} us")
+    return medians
+
+
+def verdict(what: str, ratio: float, must: float, aim: float) -> None:
+    word = "reaches the aim" if ratio >= aim else "reaches the floor" if ratio >= must else "FALLS SHORT"
+    print(f"  => {what}: {ratio:.3f}x (floor {must:g}, aim {aim:g}): {word}")
+
+
+def beside_proxy(clients: int, in_flight: int, must: float, aim: float, rig: Rig, options: argparse.Namespace) -> None:
+    bridge = rig.bridge(device=f"in_flight = {in_flight}")
+    sides = ("fieldbridge", bridge, clients), ("modbus-proxy", rig.proxy(), clients), ("direct", rig.device(), clients)
+    ours, proxy, _ = alternate(rig, options, *sides)
+    verdict("beside modbus-proxy", ours["rate"] / proxy["rate"], must, aim)
+
+
+def across_protocols(rig: Rig, options: argparse.Namespace) -> None:
+    pairs = (("modbus", "modbus"), ("modbus", "xgt"), ("xgt", "modbus"))
+    plain, *others = alternate(rig, options, *((" to ".join(pair), rig.bridge(*pair), 1) for pair in pairs))
+    for pair, each in zip(pairs[1:], others, strict=True):
+        verdict(" to ".join(pair), each["rate"] / plain["rate"], 0.85, 1)
+
+
+def without_device(rig: Rig, options: argparse.Namespace) -> None:
+    subjects = {"memory": rig.memory(), "cached": rig.bridge(route='max_age = "1s"'), "pymodbus": rig.pymodbus()}
+    memory, cached, peer = alternate(rig, options, *((name, subject, 16) for name, subject in subjects.items()))
+    verdict("memory", memory["rate"] / peer["rate"], 2, 3)
+    verdict("cached", cached["rate"] / peer["rate"], 2, 3)
+
+
+def on_line(baud: int, stride: int, must: float, aim: float, rig: Rig, options: argparse.Namespace) -> None:
+    port, silences = rig.line(baud)
+    device = f'protocol = "modbus-rtu"\nserial = "{port}"\nbaud = {baud}'
+    bridge = rig.run(device, ['serve = "s:hr0"\nfrom = "d:hr0"\ncount = 400'])
+    (ours,) = alternate(rig, options, ("fieldbridge", bridge, 8), stride=stride)
+    limit = 1 / ((8 + 25) * 10 / baud + 2 * max(35 / baud, 0.00175))
+    shortest = min(map(float, silences.read_text().split()))
+    print(
+        f"  the line's limit {limit:17.1f}/s; shortest silence {shortest:.3f}x the rule{' TOO SHORT' * (shortest < 1)}"
+    )
+    verdict("beside the line's limit", ours["rate"] / limit, must, aim)
+
+
+def many_routes(rig: Rig, options: argparse.Namespace) -> None:
+    many, few = alternate(
+        rig, options, *((f"{count} routes", rig.bridge(routes=routes(count)), 1) for count in (10_000, 10))
+    )
+    verdict("10,000 routes beside 10", many["rate"] / few["rate"], 0.9, 1)
+
+
+def many_clients(rig: Rig, options: argparse.Namespace) -> None:
+    many, few = alternate(rig, options, *((f"{count} clients", rig.bridge(), count) for count in (1000, 100)))
+    print(f"  => no errors; CPU per request {many['cpu'] / few['cpu']:.2f}x (at most 1.5)")
+
+
+def loading(rig: Rig, options: argparse.Namespace) -> None:
+    script = "import sys, time, pathlib; from bridge.settings.load import load; t = time.perf_counter(); "
+    script += "load(pathlib.Path(sys.argv[1])); print(time.perf_counter() - t)"
+    files = [rig.file(5020 + at, 'builtin = "memory"', routes(count)) for at, count in enumerate((10_000, 100_000))]
+    runs = [[float(subprocess.check_output([sys.executable, "-c", script, file])) for file in files] for _ in range(3)]
+    small, large = map(median, zip(*runs, strict=True))
+    print(f"  => 10,000 routes in {small:.2f} s (under 2); 100,000 in {large:.2f} s, {large / small:.1f} times as long")
+
+
+def footprint(rig: Rig, options: argparse.Namespace) -> None:
+    starts = []
+    for _ in range(options.rounds):
+        began, bridge = time.perf_counter(), rig.bridge()
+        rig.measure(bridge, 1, 0)
+        starts.append(time.perf_counter() - began)
+    rig.measure(bridge, 16, options.seconds)
+    time.sleep(2)
+    before = bridge.cpu()
+    time.sleep(5)
+    print(
+        f"  => {bridge.megabytes():.1f} MB after load (at most 45); idle CPU {(bridge.cpu() - before) / 5:.3%} (under 0.5%)"
+    )
+    print(f"  => start to first answer {median(starts):.2f} s (under 1)")
+
+
+WORK: dict[str, tuple[str, Callable[[Rig, argparse.Namespace], None]]] = {
+    "one": ("TCP to TCP, 1 client", partial(beside_proxy, 1, 1, 1.2, 1.5)),
+    "sixteen": ("16 clients, ranges apart, 1 in flight", partial(beside_proxy, 16, 1, 1.5, 2)),
+    "pipelined": ("16 clients, ranges apart, 16 in flight", partial(beside_proxy, 16, 16, 3.5, 5)),
+    "protocols": ("Across protocols, 1 client", across_protocols),
+    "memory": ("16 clients, no trip to a device", without_device),
+    "19200": ("RTU at 19200 baud, 8 clients", partial(on_line, 19200, 20, 0.97, 0.99)),
+    "115200": ("RTU at 115200 baud, 8 clients", partial(on_line, 115200, 20, 0.97, 0.99)),
+    "shared": ("8 clients on the same block at 19200 baud", partial(on_line, 19200, 0, 4, 7)),
+    "routes": ("Many routes", many_routes),
+    "clients": ("Many clients", many_clients),
+    "loading": ("Loading a file", loading),
+    "footprint": ("Footprint", footprint),
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("only", nargs="*", metavar="WORK", help=f"any of: {' '.join(WORK)}")
+    parser.add_argument("--rounds", type=int, default=7)
+    parser.add_argument("--seconds", type=float, default=1.0)
+    options = parser.parse_args()
+    if unknown := set(options.only) - WORK.keys():
+        parser.error(f"unknown work: {' '.join(unknown)}")
+    resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
+    with tempfile.TemporaryDirectory() as folder:
+        for name in options.only or WORK:
+            title, work = WORK[name]
+            print(title, flush=True)
+            with Rig(Path(folder)) as rig:
+                work(rig, options)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,56 @@
+/* What the load generator and the simulated device agree on. */
+#define _GNU_SOURCE
+#include <arpa/inet.h>
+#include <netinet/tcp.h>
+#include <stdint.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/epoll.h>
+#include <time.h>
+#include <unistd.h>
+
+typedef unsigned char byte;
+
+static uint16_t value_at(int word) { return word * 7 + 3; }
+
+static double now(void) {
+    struct timespec t;
+    clock_gettime(CLOCK_MONOTONIC, &t);
+    return t.tv_sec + t.tv_nsec / 1e9;
+}
+
+static struct sockaddr_in loopback(int port) {
+    return (struct sockaddr_in){AF_INET, htons(port), {htonl(INADDR_LOOPBACK)}, {0}};
+}
+
+static void watch(int poller, int fd, uint32_t tag) {
+    setsockopt(fd, IPPROTO_TCP, TCP_NODELAY, &(int){1}, sizeof(int));
+    epoll_ctl(poller, EPOLL_CTL_ADD, fd, &(struct epoll_event){EPOLLIN, {.u32 = tag}});
+}
+
+/* The size of the frame at the start of a buffer, or 0 if it is not all there. */
+static int whole_frame(int xgt, const byte *data, int size) {
+    if (size < (xgt ? 20 : 6)) return 0;
+    int wanted = xgt ? 20 + data[16] + (data[17] << 8) : 6 + data[5];
+    return wanted <= size ? wanted : 0;
+}
+
+static int xgt_header(byte *out, int source, int invoke, int length) {
+    memcpy(out, "LSIS-XGT\0\0\0\0\xA0", 13);
+    memcpy(out + 13, (byte[]){source, invoke, invoke >> 8, length, length >> 8, 0, 0}, 7);
+    for (int i = 0; i < 19; i++) out[19] += out[i];
+    return 20 + length;
+}
+
+/* The right reply to a read of `count` words. */
+static int reply_to(int xgt, byte *out, int id, int first, int count) {
+    byte *data = out + (xgt ? 32 : 9);
+    for (int i = 0; i < count; i++) {
+        data[2 * i + !xgt] = value_at(first + i);
+        data[2 * i + xgt] = value_at(first + i) >> 8;
+    }
+    if (!xgt) return memcpy(out, (byte[]){id >> 8, id, 0, 0, 0, 3 + 2 * count, 1, 3, 2 * count}, 9), 9 + 2 * count;
+    memcpy(out + 20, (byte[]){0x55, 0, 0x14, 0, 0, 0, 0, 0, 1, 0, 2 * count, count >> 7}, 12);
+    return xgt_header(out, 0x11, id, 12 + 2 * count);
+}
