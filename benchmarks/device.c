@@ -3,6 +3,8 @@
    the bridge left before a request. */
 #include "wire.h"
 
+#include <poll.h>
+
 static struct { int size; byte in[8192]; } peers[2048];
 
 static int answer(int xgt, const byte *in, byte *out) {
@@ -48,7 +50,11 @@ static void wait_until(double when) {
 
 static void serve_rtu(int fd, int baud) {
     double character = 10.0 / baud, silence = baud > 19200 ? 0.00175 : 3.5 * character, ended = 0, shortest = 1;
-    for (byte in[8], out[300]; read(fd, in, 8) == 8 && !crc(in, 8);) {
+    for (byte in[8], out[300];;) {
+        /* A line has no wake-up time, so spin while the next request is due. */
+        if (ended) wait_until(ended + silence / 2);
+        while (now() < ended + 2 * silence && !poll(&(struct pollfd){fd, POLLIN, 0}, 1, 0)) {}
+        if (read(fd, in, 8) != 8 || crc(in, 8)) return;
         double heard = now();
         if (heard - ended < shortest) printf("%f\n", (shortest = heard - ended) / silence), fflush(stdout);
         int size = reply_to(0, out, 0, in[2] << 8 | in[3], in[5]) - 6, sum = crc(out + 6, size);

@@ -19,10 +19,8 @@ Side = tuple[str, Subject, int]  # a name, what is measured, and how many client
 
 def routes(count: int) -> list[str]:
     """Ranges of ten registers. Each unit has room for 6,000 of them."""
-    return [
-        f'serve = "s:hr{at % 6000 * 10}"\nfrom = "d:hr{at % 6000 * 10}"\ncount = 10\nunit = {1 + at // 6000}'
-        for at in range(count)
-    ]
+    places = ((f"hr{at % 6000 * 10}", 1 + at // 6000) for at in range(count))
+    return [f'serve = "s:{first}"\nfrom = "d:{first}"\ncount = 10\nunit = {unit}' for first, unit in places]
 
 
 def alternate(rig: Rig, options: argparse.Namespace, *sides: Side, stride: int = 20) -> list[Figures]:
@@ -70,9 +68,7 @@ def on_line(baud: int, stride: int, must: float, aim: float, rig: Rig, options: 
     (ours,) = alternate(rig, options, ("fieldbridge", bridge, 8), stride=stride)
     limit = 1 / ((8 + 25) * 10 / baud + 2 * max(35 / baud, 0.00175))
     shortest = min(map(float, silences.read_text().split()))
-    print(
-        f"  the line's limit {limit:17.1f}/s; shortest silence {shortest:.3f}x the rule{' TOO SHORT' * (shortest < 1)}"
-    )
+    print(f"  the line's limit {limit:17.1f}/s; shortest silence {shortest:.3f}x" + " TOO SHORT" * (shortest < 1))
     verdict("beside the line's limit", ours["rate"] / limit, must, aim)
 
 
@@ -107,9 +103,8 @@ def footprint(rig: Rig, options: argparse.Namespace) -> None:
     time.sleep(2)
     before = bridge.cpu()
     time.sleep(5)
-    print(
-        f"  => {bridge.megabytes():.1f} MB after load (at most 45); idle CPU {(bridge.cpu() - before) / 5:.3%} (under 0.5%)"
-    )
+    idle = (bridge.cpu() - before) / 5
+    print(f"  => {bridge.megabytes():.1f} MB after load (at most 45); idle CPU {idle:.3%} (under 0.5%)")
     print(f"  => start to first answer {median(starts):.2f} s (under 1)")
 
 

@@ -198,7 +198,7 @@ class Channel(LinkUser):
         if not self._numbered and self._codec.framer.buffer:
             self._trouble(self._codec.framer.flush(), fatal=False)
         key, frame = self._codec.encode(task.unit.number, exchange)
-        connection.send(frame)
+        (connection.send_soon if self._in_flight > 1 else connection.send)(frame)
         wait = task.device.options.timeout
         if self._char_time:
             wait += task.device.wire_time(len(exchange.body), exchange.reply_size) + self.spec.link.silence

@@ -7,12 +7,14 @@ import os
 import struct
 import time
 from collections.abc import Callable
+from contextlib import suppress
 
 import trio
 
+from protocols.links.poller import poller
+
 log = logging.getLogger(__name__)
 _libc = ctypes.CDLL(None, use_errno=True)
-_SPIN = 0.00025  # about what waking from the kernel's timer takes
 
 
 class Alarm:
@@ -27,16 +29,16 @@ class Alarm:
     def by(self, when: float) -> None:
         if when < self.due:
             self.due = when
-            if self._scope is None:
+            if self._scope:
+                self._scope.cancel()
+            elif not self._nursery.cancel_scope.cancel_called:  # a late result may come after its owner has ended
                 self._scope = trio.CancelScope()
                 self._nursery.start_soon(self._run)
-            else:
-                self._scope.cancel()
 
     async def _run(self) -> None:
         while self.due < math.inf:
             with trio.CancelScope() as self._scope:
-                await self._sleep()
+                await trio.sleep_until(self.due)
                 self.due = math.inf
                 try:
                     self._ring()
@@ -44,31 +46,37 @@ class Alarm:
                     log.exception("internal error in a timer; please report it")
         self._scope = None
 
-    async def _sleep(self) -> None:
-        await trio.sleep_until(self.due)
-
 
 class FineAlarm(Alarm):
     """For the silence between serial frames. Trio's own timer counts whole milliseconds, 7% of a fast bus."""
 
-    async def _sleep(self) -> None:
-        due = self.due
-        if due - trio.current_time() > 0.02:
-            await trio.sleep_until(due - 0.01)
-        await _kernel_sleep(due - _SPIN - trio.current_time())
-        end = time.perf_counter() + due - trio.current_time()
-        while time.perf_counter() < end:
-            pass
+    _timer = -1
+    _tried = False
 
+    def by(self, when: float) -> None:
+        if not (self._tried or self._nursery.cancel_scope.cancel_called):
+            self._tried = True
+            self._nursery.start_soon(self._keep_timer)
+        if self._timer < 0 or self._scope:  # not made yet, or there was no descriptor to spare
+            super().by(when)
+        elif when < self.due:
+            self.due = when
+            seconds, fraction = divmod(max(when - trio.current_time(), 1e-6), 1)
+            _libc.timerfd_settime(self._timer, 0, struct.pack("4l", 0, 0, int(seconds), int(fraction * 1e9)), None)
 
-async def _kernel_sleep(seconds: float) -> None:
-    timer = _libc.timerfd_create(time.CLOCK_MONOTONIC, os.O_CLOEXEC) if seconds > 1e-6 else -1
-    if timer < 0:  # nothing to wait for, or no descriptor to spare
-        await trio.sleep(max(seconds, 0))
-        return
-    try:
-        _libc.timerfd_settime(timer, 0, struct.pack("4l", 0, 0, 0, int(seconds * 1e9)), None)
-        await trio.lowlevel.wait_readable(timer)
-    finally:
-        trio.lowlevel.notify_closing(timer)
-        os.close(timer)
+    async def _keep_timer(self) -> None:
+        timer = self._timer = _libc.timerfd_create(time.CLOCK_MONOTONIC, os.O_CLOEXEC | os.O_NONBLOCK)
+        if timer >= 0:
+            try:
+                poller().watch(timer, self._expired)
+                await trio.sleep_forever()
+            finally:
+                self._timer, self.due = -1, -math.inf
+                poller().forget(timer)
+                os.close(timer)
+
+    def _expired(self) -> None:
+        with suppress(BlockingIOError):
+            os.read(self._timer, 8)
+        self.due = math.inf
+        self._ring()

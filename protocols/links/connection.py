@@ -1,7 +1,7 @@
 """An open line to one peer.
 
-This is the fast path. Every Trio checkpoint costs a turn of the scheduler, so a connection has one task, which only
-reads, and `send` is a plain call that whichever task has the reply may make.
+This is the fast path, and it has no Trio checkpoint in it: the poller hands on what arrives, and `send` is a plain
+call that whoever has the reply may make. A connection's task only waits for its end.
 """
 
 import os
@@ -10,6 +10,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 
 import trio
+
+from protocols.links.poller import poller
 
 MAX_BACKLOG = 64 * 1024
 _CHUNK = 4096  # a flooding peer gets this much work done for each of its turns
@@ -27,6 +29,7 @@ class Connection(ABC):
 
     def __init__(self, peer: str) -> None:
         self.peer = peer
+        self._ended = trio.Event()
 
     @abstractmethod
     async def pump(self, receive: Receiver) -> None:
@@ -36,9 +39,14 @@ class Connection(ABC):
     def send(self, data: bytes) -> None:
         """Never blocks and never raises: a connection that cannot take more is closed."""
 
+    def send_soon(self, data: bytes) -> None:
+        """Like `send`, but it may leave in one piece with others of the same moment."""
+        self.send(data)
+
     def close(self, reason: str) -> None:
         if not self.closed:
             self.closed, self.reason = True, reason
+            self._ended.set()
             self._release()
 
     @abstractmethod
@@ -60,32 +68,60 @@ class FileConnection(Connection):
         self.descriptor = descriptor
         self._nursery = nursery
         self._backlog = bytearray()
+        self._gathered = b""
+        self._poller = poller()
 
     async def pump(self, receive: Receiver) -> None:
-        descriptor, wait, read = self.descriptor, trio.lowlevel.wait_readable, os.read
-        while not self.closed:
+        descriptor, failures = self.descriptor, []
+
+        def ready() -> None:
             try:
-                await wait(descriptor)
-                if self.closed:  # the number may be another file's by now
-                    return
-                data = read(descriptor, _CHUNK)
+                data = os.read(descriptor, _CHUNK)
             except BlockingIOError:
-                continue
-            except (OSError, trio.ClosedResourceError) as error:
+                return
+            except OSError as error:
                 self.close(words(error))
                 return
-            if data:
-                receive(data)
-            elif not self.datagrams:
-                return
+            try:
+                if data:
+                    receive(data)
+                if data or self.datagrams:
+                    return
+            except Exception as error:  # raised in the connection's own task, which it ends
+                failures.append(error)
+            self._poller.forget(descriptor)
+            self._ended.set()
+
+        if not self.closed:
+            self._poller.watch(descriptor, ready)
+            try:
+                await self._ended.wait()
+            finally:
+                if not self.closed:  # or the number may be another file's by now
+                    self._poller.forget(descriptor)
+        if failures:
+            raise failures[0]
+
+    def send_soon(self, data: bytes) -> None:
+        if not self._poller.batching or self.datagrams:
+            self.send(data)
+            return
+        if not self._gathered:
+            self._poller.after_batch.append(self._send_gathered)
+        self._gathered += data
+
+    def _send_gathered(self) -> None:
+        data, self._gathered = self._gathered, b""
+        self.send(data)
 
     def send(self, data: bytes) -> None:
         if self.closed:
             return
         if not self._backlog:
-            data = data[self._write(data) :]
-            if not data or self.closed or self.datagrams:
+            written = self._write(data)
+            if written == len(data) or self.closed or self.datagrams:
                 return
+            data = data[written:]
             self._nursery.start_soon(self._drain)
         self._backlog += data
         if len(self._backlog) > MAX_BACKLOG:
@@ -115,6 +151,7 @@ class FileConnection(Connection):
         return self.closed or bool(poll.poll(0))
 
     def _release(self) -> None:
+        self._poller.forget(self.descriptor)
         trio.lowlevel.notify_closing(self.descriptor)
         self._close_file()
 

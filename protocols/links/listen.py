@@ -13,6 +13,7 @@ import trio
 from protocols.links import sockets
 from protocols.links.connection import Connection, Receiver, words
 from protocols.links.link import Link, LinkError, LinkUser
+from protocols.links.poller import poller
 from protocols.links.spec import LinkSpec
 
 log = logging.getLogger(__name__)
@@ -25,39 +26,44 @@ class Listener(Link):
     def __init__(self, spec: LinkSpec, name: str) -> None:
         super().__init__(spec, name)
         self._sockets: list[socket.socket] = []
-        self._claimed = trio.Event()
+        self._serving: tuple[LinkUser, trio.Nursery] | None = None
 
     def claim(self) -> None:
         self._sockets = sockets.bind(self.spec.endpoint, self.spec.interface)
-        self._claimed.set()
+        self._watch()
 
     def release(self) -> None:
         while self._sockets:
-            trio.lowlevel.notify_closing(self._sockets[-1])
+            poller().forget(self._sockets[-1].fileno())
             self._sockets.pop().close()
 
     async def serve(self, user: LinkUser, nursery: trio.Nursery) -> None:
+        self._serving = user, nursery
         try:
-            while True:
-                await self._claimed.wait()
-                self._claimed = trio.Event()
-                for sock in self._sockets:
-                    nursery.start_soon(self._watch, sock, user, nursery)
+            self._watch()
+            await trio.sleep_forever()
         finally:
             self.release()
 
-    async def _watch(self, sock: socket.socket, user: LinkUser, nursery: trio.Nursery) -> None:
-        with suppress(trio.ClosedResourceError):
-            while sock.fileno() >= 0:
-                await trio.lowlevel.wait_readable(sock)
-                try:
-                    self._take(sock, user, nursery)
-                except (BlockingIOError, ConnectionError):
-                    pass
-                except OSError as error:
-                    if sock.fileno() >= 0:
-                        log.warning("%s: cannot take a client (%s)", self.name, words(error))
-                        await trio.sleep(0.1)
+    def _watch(self) -> None:
+        for sock in self._sockets if self._serving else ():
+            poller().watch(sock.fileno(), partial(self._ready, sock))
+
+    def _ready(self, sock: socket.socket) -> None:
+        assert self._serving
+        try:
+            self._take(sock, *self._serving)
+        except (BlockingIOError, ConnectionError):
+            pass
+        except OSError as error:
+            log.warning("%s: cannot take a client (%s)", self.name, words(error))
+            poller().forget(sock.fileno())
+            self._serving[1].start_soon(self._watch_later, sock)
+
+    async def _watch_later(self, sock: socket.socket) -> None:
+        await trio.sleep(0.1)
+        if sock in self._sockets:
+            poller().watch(sock.fileno(), partial(self._ready, sock))
 
     @abstractmethod
     def _take(self, sock: socket.socket, user: LinkUser, nursery: trio.Nursery) -> None: ...
@@ -105,24 +111,29 @@ class _Peer(Connection):
         self.host = sockets.host_of(address)
         self.socket = sock
         self._address = address
-        self.inbox, self._outbox = trio.open_memory_channel[bytes](64)
+        self._heard = 0.0
+        self._early: list[bytes] = []
+        self._receive: Receiver = self._early.append  # until its task has started
+
+    def deliver(self, data: bytes) -> None:
+        self._heard = trio.current_time()
+        self._receive(data)
 
     async def pump(self, receive: Receiver) -> None:
-        while not self.closed:
-            data = b""
-            with trio.move_on_after(PEER_EXPIRY), suppress(trio.EndOfChannel):
-                data = await self._outbox.receive()
-            if not data:
-                self.close("silent for a minute")
-            elif not self.closed:
-                receive(data)
+        self._receive = receive
+        while self._early:
+            receive(self._early.pop(0))
+        while not self.closed and trio.current_time() < self._heard + PEER_EXPIRY:
+            with trio.move_on_at(self._heard + PEER_EXPIRY):
+                await self._ended.wait()
+        self.close("silent for a minute")
 
     def send(self, data: bytes) -> None:
         with suppress(OSError):
             self.socket.sendto(data, self._address)
 
     def _release(self) -> None:
-        self.inbox.close()
+        self._early.clear()
 
 
 class UdpListener(Listener):
@@ -141,8 +152,7 @@ class UdpListener(Listener):
             peer = self._peers[address] = _Peer(sock, address)
             nursery.start_soon(self._keep, user, peer, address)
         peer.socket = sock
-        with suppress(trio.WouldBlock):
-            peer.inbox.send_nowait(data)
+        peer.deliver(data)
 
     async def _keep(self, user: LinkUser, peer: _Peer, address: Any) -> None:
         await self._attend(user.use, peer)

@@ -5,6 +5,7 @@ import fcntl
 import os
 import struct
 import termios
+import time
 from contextlib import suppress
 
 import serial
@@ -23,6 +24,7 @@ _ADVICE = {
     errno.EAGAIN: _IN_USE,
 }
 _ECHO_WAIT = 0.1  # a USB adapter may hold its bytes back this long
+_LEAD = 0.0005  # timers wake late, so the line is declared free this early, and `send` spins for the rest
 _TIOCNXCL = 0x540D
 
 
@@ -33,7 +35,7 @@ class SerialConnection(FileConnection):
         super().__init__(port.fileno(), str(spec.serial), nursery)
         self._port = port
         self._spec = spec
-        self._char_time, self._silence = spec.char_time, spec.silence
+        self._char_time, self._silence = spec.char_time, spec.silence - _LEAD
         self._echo = self._heard = b""
         self._echo_until = self._sent_at = 0.0
 
@@ -59,12 +61,15 @@ class SerialConnection(FileConnection):
         return rest if echo else data
 
     def send(self, data: bytes) -> None:
-        now = trio.current_time()
+        end = time.perf_counter() + min(self.quiet_at + _LEAD - trio.current_time(), _LEAD)
+        while time.perf_counter() < end:
+            pass
         switched = self._spec.rts and not self._spec.rs485
         if switched:
             self._drive(True)
         super().send(data)
-        self._sent_at = max(now, self._sent_at if self.quiet_at > now else 0) + len(data) * self._char_time
+        now = trio.current_time()
+        self._sent_at = max(now, self._sent_at if self.quiet_at > now else 0.0) + len(data) * self._char_time
         self.quiet_at = self._sent_at + self._silence
         if self._spec.echo:
             self._echo, self._heard, self._echo_until = data, b"", self._sent_at + _ECHO_WAIT
