@@ -1,0 +1,38 @@
+import tempfile
+from contextlib import ExitStack
+
+import pytest
+import trio
+import trio.testing
+from hypothesis import HealthCheck, settings
+
+from tests.rig import Rig
+
+settings.register_profile("seeded", derandomize=True, deadline=None, suppress_health_check=list(HealthCheck))
+settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def apart(monkeypatch, caplog):
+    """Keeps consoles and history out of the user's folders, and fails a test in which the bridge survived a bug."""
+    with tempfile.TemporaryDirectory() as folder:  # short, as a socket's path must be
+        for name in ("RUNTIME_DIRECTORY", "XDG_STATE_HOME"):
+            monkeypatch.setenv(name, folder)
+        monkeypatch.delenv("NOTIFY_SOCKET", raising=False)
+        caplog.set_level("INFO")
+        yield
+    assert not [each.getMessage() for each in caplog.get_records("call") if "internal error" in each.getMessage()]
+
+
+@pytest.fixture
+def virtual_time():
+    """Time jumps whenever everything has been idle for a moment. For loopback sockets; ptys and threads are slower."""
+    return trio.testing.MockClock(autojump_threshold=0.004)
+
+
+@pytest.fixture
+async def rig(tmp_path):
+    with ExitStack() as closing:
+        async with trio.open_nursery() as nursery:
+            yield Rig(nursery, tmp_path, closing)
+            nursery.cancel_scope.cancel()
