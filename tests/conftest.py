@@ -26,7 +26,7 @@ def apart(monkeypatch, caplog):
 
 @pytest.fixture
 def virtual_time():
-    """Time jumps whenever everything has been idle for a moment. For loopback sockets; ptys and threads are slower."""
+    """Time jumps whenever all is idle. A test must name it itself, and use no pty or thread: those are slower."""
     return trio.testing.MockClock(autojump_threshold=0.004)
 
 

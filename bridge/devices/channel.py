@@ -218,7 +218,7 @@ class Channel(LinkUser):
 
     def _finish(self, job: Job, result: Result) -> None:
         task = job.task
-        if task.writes and job.sent:  # even if it failed, it may have been done
+        if job.begun:  # even if it failed, it may have been done
             self.units.written(task, everywhere=self._numbered or task.unit.broadcast)
         elif task.cached and task.read and isinstance(result, bytes) and job.generation == task.unit.cache.generation:
             task.unit.cache.put(task.read, result, job.sent)
@@ -294,10 +294,10 @@ class Channel(LinkUser):
         self._silences = 0
         if self._gap:
             self._hold = now + self._gap
-        if job.unanswered_since and not self._numbered:
+        if job.unanswered_since < now and not self._numbered:
             # This may be the answer to the first attempt; then another is as long on its way.
             self._hold = now + (now - job.unanswered_since) + self.spec.options.guard
-            job.unanswered_since = 0.0
+            job.unanswered_since = math.inf
         if isinstance(result, Fault):
             unit.health.failed(result)
         elif job.steps:
@@ -363,7 +363,7 @@ class Channel(LinkUser):
         advice = "wiring, speed and unit id" if self._char_time else "that it runs, and its protocol and unit id"
         fault = job.bad or Fault(Cause.TIMEOUT, f"no reply from {who}{spec.link}; check {advice}")
         if fault.cause is Cause.TIMEOUT or self._heard < job.sent:
-            job.unanswered_since = job.unanswered_since or job.sent
+            job.unanswered_since = min(job.unanswered_since, job.sent)
         if not self._fail(job, fault, now):
             if fault.cause is Cause.TIMEOUT:
                 task.unit.kept_silent(now, fault.detail)

@@ -1,5 +1,7 @@
 """One piece of work for a link."""
 
+import math
+
 import attrs
 
 from bridge.devices.spec import DeviceSpec
@@ -34,7 +36,7 @@ class Job:
     begun = False  # part of it has left, so the rest must follow
     attempts = 0
     bad: Fault | None = None  # what was wrong with the reply that came, if one did
-    unanswered_since = 0.0  # when an attempt was sent that met only silence
+    unanswered_since = math.inf  # when an attempt was sent that met only silence
     queued = sent = due = 0.0
     epoch = generation = 0
 
