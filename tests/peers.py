@@ -22,7 +22,7 @@ async def main(kind, where):
         context.verify_mode = ssl.CERT_REQUIRED
         made = server.ModbusTlsServer(unit, address=("127.0.0.1", int(where)), sslctx=context)
     else:
-        made = (server.ModbusUdpServer if kind == "udp" else server.ModbusTcpServer)(unit, address=("127.0.0.1", int(where)))
+        made = getattr(server, f"Modbus{kind.title()}Server")(unit, address=("127.0.0.1", int(where)))
     await made.serve_forever(background=True)
     print("ready", flush=True)
     await asyncio.Event().wait()

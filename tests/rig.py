@@ -137,7 +137,7 @@ class Rig:
             self._stopped.set()
 
         self.bridge, self.changes = await self.nursery.start(run, load(self.write(*parts) if parts else self.path))
-        links = [each for each in (*self.bridge.servers.values(), *self.bridge.channels.values())]
+        links = [*self.bridge.servers.values(), *self.bridge.channels.values()]
         await until(lambda: all(each.health.state != "starting" for each in links))
         return self.bridge
 

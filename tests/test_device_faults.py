@@ -134,7 +134,7 @@ async def test_gap_and_connect_delay(rig, virtual_time):
 
 
 async def test_the_silence_between_frames_is_kept(rig):
-    fake, scada = await behind_line(rig)
+    fake, _ = await behind_line(rig)
     sent = []
 
     async def note(peer, reply):

@@ -1,0 +1,149 @@
+"""Each parser, as a function of bytes that raises only on a bug, with inputs to start from."""
+
+import tempfile
+from contextlib import suppress
+from pathlib import Path
+
+from bridge.access import Access
+from bridge.builtins.eztcp.macros import macro
+from bridge.builtins.memory import AnyNotation
+from bridge.cli.target import Target
+from bridge.console import syntax
+from bridge.console.module import ModuleCommands
+from bridge.routing.spec import RouteKeys
+from bridge.settings import maps
+from bridge.settings.describe import ROUTE_COLUMNS, TRANSFER_COLUMNS, Describer
+from bridge.settings.load import load
+from bridge.settings.problems import BadFile
+from protocols import smh250
+from protocols.eztcp import frames
+from protocols.modbus import identity
+from protocols.modbus.adapters import ASCII, RTU, TCP
+from protocols.modbus.addresses import NOTATION
+from protocols.model import Native, Read, Trouble
+from protocols.xgt.adapter import XGT
+from protocols.xgt.addresses import XgtNotation
+from protocols.xgt.families import FAMILIES
+from tests.wire import hx, mbap, read_pdu, rtu, write_pdu, xgt, xgt_read, xgt_write
+
+_EXAMPLES = Path(__file__).parents[2] / "config"
+_FOLDER = tempfile.TemporaryDirectory()
+_ENDS = b"""routes = "map.csv"
+server.s = { protocol = "modbus-tcp", listen = "127.0.0.1" }
+device.d = { builtin = "memory" }"""
+
+
+def _frames(framer, data):
+    size = 1 + sum(data[:1]) % 64
+    found = [each for at in range(1, len(data), size) for each in framer.feed(data[at : at + size])] + framer.pause()
+    assert len(framer.buffer) <= 4200
+    return [each for each in found if not isinstance(each, Trouble)]
+
+
+def _framed(adapter, data):
+    """As it is, and inside a good frame, which a fuzzer seldom makes by chance."""
+    yield data
+    if 1 < len(data) < 250:
+        message = b"\1" + data
+        lrc = b":%s%02X\r\n" % (message.hex().encode(), -sum(message) & 0xFF)
+        yield (
+            b"\7"
+            + {TCP: mbap(data), RTU: rtu(message), ASCII: lrc, XGT: xgt(data, source=0x33 >> data[0] % 2 & 0x33)}[
+                adapter
+            ]
+        )
+
+
+def requests(data):
+    for adapter in (TCP, RTU, ASCII, XGT):
+        for stream in _framed(adapter, data):
+            codec = adapter.face().codec(lambda unit: unit == 1)
+            for frame in _frames(codec.framer, stream):
+                adapter.describe(frame, True)
+                if request := codec.decode(frame):
+                    smh250.ports_asked(adapter.dialect, request, 8)
+                    size = sum((each.size + 7) // 8 for each in request.operations if isinstance(each, Read))
+                    assert codec.encode(frame, request, request.fault or bytes(size))
+
+
+def replies(data):
+    for adapter in (TCP, RTU, ASCII, XGT):
+        driver = adapter.driver(**{TCP: {"input_base": 0}, XGT: {"cpu": "xgk"}}.get(adapter, {}))
+        for text, count in (("D0", 2), ("%TX0", 2)) if adapter is XGT else (("hr0", 2), ("coil0", 9)):
+            read = Access.parse(driver.notation, text).read(count)
+            for stream in _framed(adapter, data):
+                codec, exchange = driver.codec(), driver.read(read)
+                codec.encode(1, exchange)
+                for frame in _frames(codec.framer, stream):
+                    adapter.describe(frame, False)
+                    driver.notice(reply := codec.decode(frame))
+                    result = exchange.parse(reply.body)
+                    assert not isinstance(result, bytes) or len(result) == (read.size + 7) // 8
+    frames.decode_pulse(data)
+    questions = identity.collect()
+    with suppress(StopIteration):
+        question = next(questions)
+        while True:
+            question = questions.send(TCP.driver().native(question).parse(data))
+    XGT.driver(cpu="xgk").native(Native("xgt", b"\xb0\0")).parse(data)
+
+
+def addresses(data):
+    for notation in (NOTATION, AnyNotation(), *map(XgtNotation, FAMILIES.values())):
+        try:
+            address = notation.parse(text := data.decode(errors="replace"))
+        except ValueError:
+            continue
+        assert notation.parse(notation.format(address)) == address
+        assert address.is_bit or notation.bit_spellings(text)
+
+
+def typed(data):
+    line = data.decode(errors="replace")
+    syntax.may_remember(line, ["set"])
+    for parse in (macro, *ModuleCommands.SETTINGS.values()):
+        with suppress(ValueError):
+            parse(line)
+    for kind in (None, "f32", "i64"):
+        with suppress(ValueError):
+            Access.parse(NOTATION, "hr0", kind).write(syntax.split(line))
+    with suppress(BadFile):
+        Target(line, {}).spec()
+
+
+def _load(source):
+    with suppress(BadFile):
+        config = load(Path(_FOLDER.name, "f.toml"), source)
+        Describer(config).rows(config.routes, ROUTE_COLUMNS)
+        Describer(config).rows(config.transfers, TRANSFER_COLUMNS)
+        maps.write((each.keys for each in config.routes), RouteKeys)
+
+
+def toml(data):
+    _load(data)
+
+
+def register_map(data):
+    Path(_FOLDER.name, "map.csv").write_bytes(data)
+    _load(_ENDS)
+
+
+SEEDS = {
+    requests: [
+        *(read_pdu(0, 2), write_pdu(0, 1, 2), hx("17 0000 0001 0000 0001 02 0001"), hx("2B 0E 01 00")),
+        *(xgt_read("%DW0", "%DW1"), xgt_read("%MB0", size=4), xgt_write({"%MX1": "01"}), b"\0" + xgt("B000 0000 0000")),
+    ],
+    replies: [
+        *map(hx, ("03 04 0001 0002", "01 02 FF01", "83 02", "6C 00F0 0001 02 0005", "2B 0E 01 83 FF 01 01 00 01 41")),
+        b"\0" + xgt("5500 1400 0000 0000 0100 0400 01020304", source=0x11),
+    ],
+    addresses: [b"hr0x6B.3", b"400001", b"M0010A", b"%IX0.1.5", b"U01.05.F", b"%MW10.10", b"%TX5"],
+    typed: [
+        b"i0 and not (i1 or i2)",
+        b"192.0.2.5/24 192.0.2.1",
+        b"1e3 '-0x10'",
+        b"xgt+udp://[::1]:2005?cpu=xgk&timeout=1s",
+    ],
+    toml: [path.read_bytes() for path in sorted(_EXAMPLES.glob("*.toml"))],
+    register_map: [b'Title\nserve;from;count;type;scale;unit;max_age;name\ns:40001;d:D0;2,0;f32;0,5;1-3;1s;"a"\n'],
+}
