@@ -50,6 +50,15 @@ class Rig(ExitStack):
             if not (folder / name).exists():
                 subprocess.run(["cc", "-O2", "-o", folder / name, Path(__file__).with_name(f"{name}.c")], check=True)
 
+    def keep_cores_awake(self) -> None:
+        """In a virtual machine, waking a halted core goes through the host, and takes longer than a request does."""
+        for core in os.sched_getaffinity(0):
+            spinner = subprocess.Popen(["sh", "-c", "while kill -0 $PPID; do :; done"], stderr=subprocess.DEVNULL)
+            self.callback(spinner.wait)
+            self.callback(spinner.kill)
+            os.sched_setaffinity(spinner.pid, {core})
+            os.sched_setscheduler(spinner.pid, os.SCHED_IDLE, os.sched_param(0))
+
     def _start(self, port: int, *command: object, speaks: str = "modbus") -> Subject:
         environment = {**os.environ, "RUNTIME_DIRECTORY": str(self.folder)}
         process = subprocess.Popen(list(map(str, command)), stderr=subprocess.DEVNULL, env=environment)

@@ -129,6 +129,7 @@ def main() -> None:
     parser.add_argument("only", nargs="*", metavar="WORK", help=f"any of: {' '.join(WORK)}")
     parser.add_argument("--rounds", type=int, default=7)
     parser.add_argument("--seconds", type=float, default=1.0)
+    parser.add_argument("--let-cores-sleep", action="store_true", help="run no idle-priority loop on each core")
     options = parser.parse_args()
     if unknown := set(options.only) - WORK.keys():
         parser.error(f"unknown work: {' '.join(unknown)}")
@@ -138,6 +139,8 @@ def main() -> None:
             title, work = WORK[name]
             print(title, flush=True)
             with Rig(Path(folder)) as rig:
+                if not options.let_cores_sleep:
+                    rig.keep_cores_awake()
                 work(rig, options)
 
 
