@@ -19,7 +19,7 @@ static void serve_tcp(int xgt, int port) {
     struct sockaddr_in address = loopback(port);
     if (bind(listener, (void *)&address, sizeof address) || listen(listener, 1024)) exit((perror("listen"), 1));
     watch(poller, listener, listener);
-    for (struct epoll_event event; epoll_wait(poller, &event, 1, -1) > 0;) {
+    for (struct epoll_event event; next_events(poller, &event, 1, -1) > 0;) {
         static byte out[1 << 20];
         int fd = event.data.u32, sent = 0, at = 0;
         if (fd == listener) {

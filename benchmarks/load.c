@@ -47,7 +47,7 @@ int main(int argc, char **argv) {
     for (int i = 0; i < count; i++) ask(&clients[i]);
     while (open) {
         struct epoll_event events[64];
-        int ready = epoll_wait(poller, events, 64, 5000);
+        int ready = next_events(poller, events, 64, 5000);
         if (ready <= 0) exit((fputs("no answer for 5 s\n", stderr), 1));
         for (int i = 0; i < ready; i++) {
             struct client *c = &clients[events[i].data.u32];

@@ -20,7 +20,9 @@ from pymodbus.simulator import DataType, SimData, SimDevice
 data = SimData(0, values=[word * 7 + 3 for word in range(400)], datatype=DataType.REGISTERS)
 StartTcpServer(SimDevice(0, [data]), address=("127.0.0.1", int(sys.argv[1])))
 """
+_SPIN = "import os, sys\nwhile os.getppid() == int(sys.argv[1]): os.sched_yield()"
 PROTOCOLS = {"modbus": "modbus-tcp", "xgt": "xgt"}
+SUBJECT_CORE, PEER_CORE = min(os.sched_getaffinity(0)), max(os.sched_getaffinity(0))
 FIRST = {"modbus": "hr0", "xgt": "D0"}
 
 
@@ -52,16 +54,17 @@ class Rig(ExitStack):
 
     def keep_cores_awake(self) -> None:
         """In a virtual machine, waking a halted core goes through the host, and takes longer than a request does."""
-        for core in os.sched_getaffinity(0):
-            spinner = subprocess.Popen(["sh", "-c", "while kill -0 $PPID; do :; done"], stderr=subprocess.DEVNULL)
+        for core in {SUBJECT_CORE, PEER_CORE}:
+            spinner = subprocess.Popen([sys.executable, "-c", _SPIN, str(os.getpid())])
             self.callback(spinner.wait)
             self.callback(spinner.kill)
             os.sched_setaffinity(spinner.pid, {core})
             os.sched_setscheduler(spinner.pid, os.SCHED_IDLE, os.sched_param(0))
 
-    def _start(self, port: int, *command: object, speaks: str = "modbus") -> Subject:
+    def _start(self, port: int, *command: object, speaks: str = "modbus", core: int = SUBJECT_CORE) -> Subject:
         environment = {**os.environ, "RUNTIME_DIRECTORY": str(self.folder)}
         process = subprocess.Popen(list(map(str, command)), stderr=subprocess.DEVNULL, env=environment)
+        os.sched_setaffinity(process.pid, {core})
         self.callback(process.wait)
         self.callback(process.kill)
         while process.poll() is None:
@@ -72,7 +75,7 @@ class Rig(ExitStack):
         raise RuntimeError(f"{command} did not start")
 
     def device(self, speaks: str = "modbus") -> Subject:
-        return self._start(port := free_port(), self.folder / "device", speaks, port, speaks=speaks)
+        return self._start(port := free_port(), self.folder / "device", speaks, port, speaks=speaks, core=PEER_CORE)
 
     def line(self, baud: int) -> tuple[str, Path]:
         """A paced RTU device's port, and the file that lists the shortest silences."""
@@ -82,6 +85,7 @@ class Rig(ExitStack):
             device = subprocess.Popen(
                 [self.folder / "device", "rtu", str(master), str(baud)], pass_fds=[master], stdout=out
             )
+        os.sched_setaffinity(device.pid, {PEER_CORE})
         for end in (master, slave):
             self.callback(os.close, end)
         self.callback(device.wait)
@@ -130,6 +134,7 @@ class Rig(ExitStack):
         command = [str(each) for each in (self.folder / "load", subject.speaks, subject.port, clients, seconds, stride)]
         with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, bufsize=0) as load:
             assert load.stdin and load.stdout
+            os.sched_setaffinity(load.pid, {PEER_CORE})
             load.stdout.readline()
             before = subject.cpu()
             load.stdin.write(b"\n")

@@ -3,6 +3,7 @@
 #include <arpa/inet.h>
 #include <netinet/tcp.h>
 #include <stdint.h>
+#include <sched.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
@@ -53,4 +54,13 @@ static int reply_to(int xgt, byte *out, int id, int first, int count) {
     if (!xgt) return memcpy(out, (byte[]){id >> 8, id, 0, 0, 0, 3 + 2 * count, 1, 3, 2 * count}, 9), 9 + 2 * count;
     memcpy(out + 20, (byte[]){0x55, 0, 0x14, 0, 0, 0, 0, 0, 1, 0, 2 * count, count >> 7}, 12);
     return xgt_header(out, 0x11, id, 12 + 2 * count);
+}
+
+/* Stays awake while there is traffic. A peer on another machine costs the gateway no wake-up, and neither should we. */
+static int next_events(int poller, struct epoll_event *events, int most, int milliseconds) {
+    for (double until = now() + 0.002; now() < until; sched_yield()) {
+        int ready = epoll_wait(poller, events, most, 0);
+        if (ready) return ready;
+    }
+    return epoll_wait(poller, events, most, milliseconds);
 }
