@@ -10,9 +10,10 @@ from collections.abc import Callable, Sequence
 import attrs
 import trio
 
-from protocols.model import Fault, Native, Result
+from protocols.model import Cause, Fault, Native, Result
 
 PATIENCE = 5.0
+GONE = Fault(Cause.UNANSWERED, "the client has gone")
 
 
 @attrs.define(eq=False)

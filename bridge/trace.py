@@ -10,7 +10,6 @@ from protocols.adapter import Adapter
 
 @attrs.frozen
 class Frame:
-    time: float
     names: tuple[str, ...]  # the server, or the devices on the link
     peer: str
     adapter: Adapter
@@ -18,22 +17,12 @@ class Frame:
     is_request: bool
     data: bytes
     trouble: str = ""  # set when the bytes are no good frame
+    time: float = attrs.Factory(time.time)
 
 
 Tap = Callable[[Frame], None]
 
 
-def tell(
-    taps: list[Tap],
-    names: tuple[str, ...],
-    peer: str,
-    adapter: Adapter,
-    data: bytes,
-    *,
-    sent: bool,
-    is_request: bool,
-    trouble: str = "",
-) -> None:
-    frame = Frame(time.time(), names, peer, adapter, sent, is_request, data, trouble)
+def tell(taps: list[Tap], frame: Frame) -> None:
     for tap in taps:
         tap(frame)

@@ -74,7 +74,7 @@ class Exchange:
     writes: bool = False
 
 
-@attrs.frozen
+@attrs.frozen(slots=False)  # made for every frame, and quicker to make without slots
 class Reply:
     key: Hashable  # as `ClientCodec.encode` gave it; None for a frame that can answer nothing
     unit: int | None

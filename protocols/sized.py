@@ -14,12 +14,14 @@ class SizedFramer(Framer):
         """The size of the frame whose whole header is at `at`."""
 
     def feed(self, data: bytes) -> list[bytes | Trouble]:
+        if not self.buffer and len(data) >= self.header and self.measure(data, 0) == len(data):
+            return [data]  # as nearly always
         data = self.buffer + data
         found: list[bytes | Trouble] = []
         at, end = 0, len(data)
         while end - at >= self.header:
             size = self.measure(data, at)
-            if isinstance(size, Trouble):
+            if not isinstance(size, int):
                 found.append(size)
                 at = end
             elif size <= end - at:

@@ -6,9 +6,12 @@ import attrs
 
 from bridge.devices.spec import DeviceSpec
 from bridge.devices.unit import Unit
-from bridge.steps import Caller, Done
+from bridge.steps import GONE, Caller, Done
 from protocols.adapter import Exchange, Steps
-from protocols.model import Fault, Read, Write
+from protocols.model import Cause, Fault, Read, Result, Write
+
+_EXPIRED = Fault(Cause.EXPIRED, "the request waited too long for the link, and was not sent")
+_BROADCAST = Fault(Cause.UNANSWERED, "a broadcast has no reply")
 
 
 @attrs.frozen(eq=False)
@@ -27,21 +30,52 @@ class Task:
 
 
 class Job:
-    """A task, run once for one caller."""
+    """A task, run once for one caller. Its methods return the result if the job is over, and else None."""
 
-    exchange: Exchange
-    steps: Steps | None = None
-    entry: "tuple[int, int, Job] | None" = None  # its place in the queue's index
-    waiting = False
-    begun = False  # part of it has left, so the rest must follow
-    attempts = 0
-    bad: Fault | None = None  # what was wrong with the reply that came, if one did
-    unanswered_since = math.inf  # when an attempt was sent that met only silence
-    queued = sent = due = 0.0
-    epoch = generation = 0
+    exchange: Exchange  # the one to send next, or the one in flight
 
-    def __init__(self, task: Task, caller: Caller, done: Done) -> None:
+    def __init__(self, task: Task, caller: Caller, done: Done, now: float) -> None:
         self.task = task
         self.caller = caller
         self.done = done
         self.deadline = caller.deadline
+        self.queued = self.sent = self.due = now
+        self.steps: Steps | None = None
+        self.entry: tuple[int, int, Job] | None = None  # its place in the queue's index
+        self.waiting = False
+        self.begun = False  # part of a write has left, so the rest must follow
+        self.bad: Fault | None = None  # what was wrong with the reply that came, if one did
+        self.unanswered_since = math.inf  # when an attempt was sent that met only silence
+        self.attempts = self.epoch = self.generation = 0
+
+    def unwanted(self, now: float) -> Fault | None:
+        if self.begun:
+            return None
+        if self.caller.gone:
+            return GONE
+        if now > self.deadline:
+            return self.bad or _EXPIRED
+        return self.task.unit.skipped() if now < self.task.unit.skip_until else None
+
+    def prepare(self) -> Result | None:
+        task = self.task
+        if task.exchange:
+            self.exchange = task.exchange
+        elif task.write and not self.steps:
+            self.steps = task.device.driver.write(task.write)
+            return self.step(None)
+        return None
+
+    def step(self, data: bytes | None) -> Result | None:
+        """Go on to a write's next exchange, given the reply to its last."""
+        broadcast, result = self.task.unit.broadcast, b""
+        try:
+            if self.steps:
+                self.exchange, self.attempts = next(self.steps) if data is None else self.steps.send(data), 0
+                if broadcast and not self.exchange.writes:
+                    return Fault(Cause.FUNCTION, "a broadcast cannot read, change and write; set mask_write")
+                return None
+        except StopIteration as end:
+            result = end.value
+        acknowledged = self.steps and self.task.device.options.ack_broadcast
+        return _BROADCAST if broadcast and not (result or acknowledged) else result

@@ -5,6 +5,7 @@ from collections import deque
 import attrs
 
 from bridge.devices.job import Job
+from bridge.devices.queue import Queue
 from bridge.steps import Caller
 from protocols import bits
 from protocols.model import Fault, Read, Result
@@ -12,7 +13,16 @@ from protocols.model import Fault, Read, Result
 _MAX_LONELY = 4096
 
 
-def combine(jobs: list[Job], start: int, size: int, again: deque[Job]) -> Job:
+def with_companions(job: Job, queue: Queue, again: deque[Job]) -> Job:
+    """The job whose turn it is, or one that also does the waiting reads that overlap or touch it."""
+    read = job.task.read
+    if not (read and job.task.limit and queue.size) or job.caller.gone:
+        return job
+    others, start, size = queue.companions(job, read)
+    return _combine([job, *others], start, size, again) if others else job
+
+
+def _combine(jobs: list[Job], start: int, size: int, again: deque[Job]) -> Job:
     """A job that reads the whole range and hands each its part. If it is refused, they go to `again` one by one."""
     first = jobs[0].task
     assert first.read
@@ -35,6 +45,4 @@ def combine(jobs: list[Job], start: int, size: int, again: deque[Job]) -> Job:
     task = first
     if not same or cached != first.cached:
         task = attrs.evolve(first, exchange=first.device.driver.read(whole), read=whole, cached=cached)
-    job = Job(task, Caller("shared", deadline=max(job.deadline for job in jobs)), done)
-    job.queued = jobs[0].queued
-    return job
+    return Job(task, Caller("shared", deadline=max(job.deadline for job in jobs)), done, jobs[0].queued)

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from bridge.devices.cache import Cache
 from bridge.health import Health
-from protocols.model import Read
+from protocols.model import Cause, Fault, Read
 
 DEAD_AFTER = 3
 FIRST_PROBE, LONGEST_PROBE = 1.0, 16.0
@@ -27,6 +27,9 @@ class Unit:
     def answered(self) -> None:
         self.silences, self.skip_until = 0, 0.0
         self.health.up("answers again")
+
+    def skipped(self) -> Fault:
+        return Fault(Cause.TIMEOUT, self.health.last_error)
 
     def kept_silent(self, now: float, why: str) -> None:
         self.silences += 1

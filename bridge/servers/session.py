@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING
 import attrs
 import trio
 
-from bridge.steps import Caller
-from bridge.trace import tell
+from bridge.steps import GONE, Caller
+from bridge.trace import Frame, tell
 from protocols.links.alarm import Alarm, FineAlarm
 from protocols.links.connection import Connection
 from protocols.model import Cause, Fault, Native, Outcome, Request, Trouble
@@ -21,7 +21,6 @@ _LINE_FRAME_TIMEOUT = 1.0
 _MAX_REFUSALS = 1024  # that wait for their turn to be sent
 _BUSY = Fault(Cause.BUSY, "the client has more than max_pending requests open")
 _EXPIRED = Fault(Cause.EXPIRED, "the request waited too long behind the client's others, and was not sent")
-_GONE = Fault(Cause.UNANSWERED, "the client has gone")
 _MAY_NOT_WRITE = Fault(Cause.READ_ONLY, "the client may not write")
 _MAY_NOT_ASK = Fault(Cause.FUNCTION, "the role in the client's certificate is not in roles")
 
@@ -50,7 +49,8 @@ class Session:
         self.caller = Caller(connection.peer, number=number, push=self._push)
         self.rights = spec.options.rights(connection.host, connection.role)
         self.since = time.time()
-        self.heard = trio.current_time()
+        self._clock = trio.lowlevel.current_clock().current_time
+        self.heard = self._clock()
         self.requests = 0
         self.running = 0
         self.slots: deque[_Slot] = deque()  # not yet answered
@@ -67,7 +67,7 @@ class Session:
             self._alarm.by(self.heard + self._options.idle_timeout)
 
     def receive(self, data: bytes) -> None:
-        self.heard = now = trio.current_time()
+        self.heard = now = self._clock()
         framer = self._codec.framer
         fresh = not framer.buffer
         items = framer.feed(data)
@@ -91,7 +91,7 @@ class Session:
         for frame in items:
             if self.connection.closed or server.closing:
                 return
-            if isinstance(frame, Trouble):
+            if not isinstance(frame, bytes):
                 self._trouble(frame)
                 continue
             if server.taps:
@@ -104,12 +104,15 @@ class Session:
             self.requests += 1
             self.connection.proven = True
             slot = _Slot(self, frame, request, now)
-            if len(self.slots) < self._options.max_pending:
-                self.slots.append(slot)
+            if len(self.slots) >= self._options.max_pending:
+                self._refuse(slot)
+                continue
+            self.slots.append(slot)
+            if self._held or self.running:
                 self._held.append(slot)
                 self.advance()
             else:
-                self._refuse(slot)
+                self._start(slot)
 
     def _is_for_us(self, request: Request | None) -> bool:
         """On a serial line. Any new frame means that the master has given up, and a late reply would mislead it."""
@@ -152,17 +155,17 @@ class Session:
     def _start(self, slot: _Slot) -> None:
         request, caller = slot.request, self.caller
         deadline = slot.arrived + self._options.max_wait
+        self.running += 1
         if self.rights != "write" and (request.writes or self.rights == "none"):
-            slot.outcome = _MAY_NOT_ASK if self.rights == "none" else _MAY_NOT_WRITE
+            slot.done(_MAY_NOT_ASK if self.rights == "none" else _MAY_NOT_WRITE)
         elif caller.gone or not (slot.wanted or request.broadcast):
-            slot.outcome = _GONE
-        elif request.writes and trio.current_time() > deadline:
-            slot.outcome = _EXPIRED
+            slot.done(GONE)
+        elif request.writes and self._clock() > deadline:
+            slot.done(_EXPIRED)
         else:
             router = self._server.router
             plan = router.plans.get(request) or router.plan(request)
             caller.deadline, self._writing = deadline, request.writes
-            self.running += 1
             plan(caller, slot.done)
 
     def _reply(self, slot: _Slot, outcome: Outcome) -> None:
@@ -174,7 +177,7 @@ class Session:
                 health.failed(outcome)
         if slot.wanted:
             self._send(self._codec.encode(slot.frame, slot.request, outcome))
-        health.record(trio.current_time() - slot.arrived)
+        health.record(self._clock() - slot.arrived)
 
     def _send(self, frame: bytes) -> None:
         self.connection.send(frame)
@@ -184,7 +187,7 @@ class Session:
             self._tell(frame, sent=True)
 
     def _line_is_free(self) -> bool:
-        if trio.current_time() >= self.connection.quiet_at:
+        if self._clock() >= self.connection.quiet_at:
             return True
         self._alarm.by(self.connection.quiet_at)
         return False
@@ -205,7 +208,7 @@ class Session:
     def _ring(self) -> None:
         if self.connection.closed:
             return
-        now, framer, idle = trio.current_time(), self._codec.framer, self._options.idle_timeout
+        now, framer, idle = self._clock(), self._codec.framer, self._options.idle_timeout
         if now >= self._pause_at:
             self._pause_at = math.inf
             self._take(framer.pause(), now)
@@ -233,4 +236,4 @@ class Session:
 
     def _tell(self, data: bytes, *, sent: bool, trouble: str = "") -> None:
         spec, peer = self._server.spec, self.connection.peer
-        tell(self._server.taps, (spec.name,), peer, spec.adapter, data, sent=sent, is_request=not sent, trouble=trouble)
+        tell(self._server.taps, Frame((spec.name,), peer, spec.adapter, sent, not sent, data, trouble))

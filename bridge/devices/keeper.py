@@ -1,0 +1,101 @@
+"""Keeps a channel supplied with a connection: opened when needed, kept alive or closed when idle."""
+
+from typing import TYPE_CHECKING
+
+import trio
+
+from bridge.devices.job import Task
+from bridge.health import Health
+from bridge.steps import Caller
+from protocols.links.alarm import Alarm
+from protocols.links.connection import Connection
+from protocols.links.factory import make_link
+from protocols.links.link import SETTLED, LinkUser
+
+if TYPE_CHECKING:
+    from bridge.devices.channel import Channel
+
+_SILENT_BEFORE_REDIAL = 3
+_REOPEN_AFTER = 30.0  # a silent serial port is far more often a dead device than a wedged adapter
+
+
+class Keeper(LinkUser):
+    def __init__(self, channel: "Channel", health: Health) -> None:
+        self.link = make_link(channel.spec.link, channel.spec.name)
+        self.needed = trio.Event()
+        self.silences = 0  # timeouts in a row with not a byte heard
+        self._channel, self._health = channel, health
+        self._opened = 0.0
+        self._alarm: Alarm | None = None
+
+    def start(self, nursery: trio.Nursery) -> None:
+        self._alarm = Alarm(nursery, self._ring)
+        nursery.start_soon(self.link.serve, self, nursery)
+
+    def stop(self) -> None:
+        self._alarm = None
+
+    async def wanted(self) -> None:
+        while self._channel.spec.options.idle_close and not (self._channel.busy or self._channel.offline):
+            self._health.enter("idle")
+            self.needed = trio.Event()
+            await self.needed.wait()
+
+    async def use(self, connection: Connection) -> None:
+        channel = self._channel
+        if not self._alarm:
+            await trio.sleep_forever()
+            return
+        channel.detach("replaced by a new connection")  # a device that dials in again has lost its old one
+        self._opened, self.silences = trio.current_time(), 0
+        if self._health.state != "down":
+            self._health.up()
+        self._alarm.by(self._opened + SETTLED)
+        channel.attach(connection)
+        try:
+            await connection.pump(channel.receive)
+        finally:
+            if channel.connection is connection:
+                channel.detach(connection.reason)
+                if channel.spec.link.listen and self._alarm:
+                    self.link_down(f"{connection.peer} left {channel.spec.link} ({connection.reason})")
+
+    def link_down(self, why: str) -> None:
+        self._health.down(why)
+        self._channel.refuse_all(why)
+
+    def timed_out(self, connection: Connection, now: float, *, heard: bool) -> None:
+        spec = self._channel.spec
+        self.silences = 0 if heard else self.silences + 1
+        wedged = self.silences >= _SILENT_BEFORE_REDIAL * spec.options.in_flight and not spec.link.listen
+        if spec.link.serial:
+            again = wedged and now >= self._opened + _REOPEN_AFTER
+        else:
+            again = wedged or spec.driver.reconnects_on_timeout
+        if again:
+            connection.proven = True
+            connection.close("no reply")
+
+    def _ring(self) -> None:
+        channel, spec, now = self._channel, self._channel.spec, trio.current_time()
+        connection = channel.connection
+        if not (self._alarm and connection) or connection.closed:
+            return
+        if now < self._opened + SETTLED:
+            self._alarm.by(self._opened + SETTLED)
+            return
+        keep_alive = spec.options.keep_alive
+        if not connection.datagrams:
+            self._health.up(f"{spec.link} is open again")
+            keep_alive = spec.adapter.keep_alive if keep_alive is None else keep_alive
+        if not (idle := spec.options.idle_close or keep_alive):
+            return
+        self._alarm.by(channel.used + idle if now < channel.used + idle else now + idle)
+        if channel.busy or now < channel.used + idle:
+            return
+        if spec.options.idle_close:
+            connection.proven = True
+            connection.close("idle")
+        elif probe := spec.driver.probe():
+            task = Task(spec, channel.units.get(spec, None), spec.driver.read(probe))
+            channel.submit(task, Caller("keep-alive", background=True), lambda result: None)
