@@ -165,7 +165,7 @@ class Bridge:
     def _route(self, config: Config) -> None:
         routes: dict[str, list[Route]] = defaultdict(list)
         for spec in config.routes:
-            routes[spec.target.name].append(Route(spec, self.devices[spec.source.name]))
+            routes[spec.target.name].append(Route(spec, self.devices[spec.source.name], watched=bool(config.web)))
         for name, server in self.servers.items():
             if config.smh250 and name == config.smh250.selected and isinstance(ports := self.devices[NAME], Ports):
                 server.router = ModuleRouter(routes[name], config.smh250, ports)

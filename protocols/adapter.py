@@ -32,8 +32,10 @@ class Notation(ABC):
 class Framer(ABC):
     """Cuts one connection's bytes into frames. `buffer` holds what is not yet a frame, and is bounded."""
 
-    buffer = b""
     hears_pauses = False
+
+    def __init__(self) -> None:
+        self.buffer = b""
 
     @abstractmethod
     def feed(self, data: bytes) -> list[bytes | Trouble]: ...
@@ -74,7 +76,7 @@ class Exchange:
     writes: bool = False
 
 
-@attrs.frozen(slots=False)  # made for every frame, and quicker to make without slots
+@attrs.define  # one is made for every frame, and a frozen one takes three times as long to make
 class Reply:
     key: Hashable  # as `ClientCodec.encode` gave it; None for a frame that can answer nothing
     unit: int | None

@@ -14,9 +14,11 @@ READ_ONLY = Fault(Cause.READ_ONLY, "the route is read-only")
 
 
 class Route:
-    __slots__ = ("clamped", "device", "end", "seen", "spec", "start")
+    __slots__ = ("clamped", "device", "end", "seen", "spec", "start", "watched")
 
-    def __init__(self, spec: RouteSpec, device: Device) -> None:
+    def __init__(self, spec: RouteSpec, device: Device, *, watched: bool) -> None:
+        """`watched`: whether there is a page that shows the values last seen."""
+        self.watched = watched
         self.spec = spec
         self.device = device
         self.start = spec.target.address.start if spec.target.address else 0
@@ -49,6 +51,8 @@ class Route:
     def reader(self, unit: int | None, served: Read) -> Step:
         source = self.source_of(served.start, served.size) if self.end else served
         step, present = self.device.reader(unit, source, self.spec.keys.max_age), self.present
+        if not (self.spec.conversion or self.watched):
+            return step
 
         def run(caller: Caller, done: Done) -> None:
             step(caller, lambda result: done(present(served, result) if isinstance(result, bytes) else result))

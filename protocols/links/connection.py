@@ -19,16 +19,16 @@ Receiver = Callable[[bytes], None]
 
 
 class Connection(ABC):
-    host: str | None = None  # the peer's IP address
-    role: str | None = None  # from the peer's certificate
-    datagrams = False
-    quiet_at = 0.0  # nothing may be sent before this time
-    proven = False  # set by its user once the peer has made sense
-    closed = False
     reason = "closed by the other end"
 
     def __init__(self, peer: str) -> None:
         self.peer = peer
+        self.host: str | None = None  # the peer's IP address
+        self.role: str | None = None  # from the peer's certificate
+        self.datagrams = False
+        self.quiet_at = 0.0  # nothing may be sent before this time
+        self.proven = False  # set by its user once the peer has made sense
+        self.closed = False
         self._ended = trio.Event()
 
     @abstractmethod

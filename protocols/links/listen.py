@@ -104,11 +104,10 @@ class TcpListener(Listener):
 class _Peer(Connection):
     """One sender of datagrams, forgotten when it has been silent for a while."""
 
-    datagrams = True
-
     def __init__(self, sock: socket.socket, address: Any) -> None:
         super().__init__(sockets.name_of(address))
         self.host = sockets.host_of(address)
+        self.datagrams = True
         self.socket = sock
         self._address = address
         self._heard = 0.0

@@ -2,7 +2,7 @@
 
 A turn of Trio's scheduler costs more than a whole request does. So the descriptors are gathered in an epoll set of our
 own, Trio waits on that one, and each that is ready gets a plain call. While traffic is dense the task stays for the
-next event too, for a millisecond or two, before every other task gets its turn.
+next event too, for a few milliseconds, before every other task gets its turn.
 """
 
 import logging
@@ -13,8 +13,9 @@ from time import perf_counter
 import trio
 
 log = logging.getLogger(__name__)
-_SLICE = 0.001
-_DENSE_AFTER = 8  # turns in a row, each within a slice of the last
+_SLICE = 0.004
+_GAP = 0.001
+_DENSE_AFTER = 8  # turns in a row, each within the gap of the last
 _current = trio.lowlevel.RunVar["Poller"]("poller")
 
 
@@ -40,10 +41,10 @@ class Poller:
             while True:
                 await trio.lowlevel.wait_readable(self._epoll)
                 came = perf_counter()
-                streak = streak + 1 if came - left < _SLICE else 0
+                streak = streak + 1 if came - left < _GAP else 0
                 self._handle(poll(0, 64))
                 while streak >= _DENSE_AFTER and perf_counter() - came < _SLICE:
-                    if events := poll(_SLICE, 64):
+                    if events := poll(_GAP, 64):
                         self._handle(events)
                     else:
                         streak = 0

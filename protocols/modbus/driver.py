@@ -21,18 +21,6 @@ def _failure(code: int, pdu: bytes) -> Fault:
     return Fault(Cause.BAD_REPLY, f"the reply {pdu[:8].hex(' ').upper()} does not fit a request of function {code}")
 
 
-def _parse_registers(head: bytes, size: int, pdu: bytes) -> Result:
-    if len(pdu) == size and pdu.startswith(head):
-        return bits.swap_bytes(pdu[2:])
-    return _failure(head[0], pdu)
-
-
-def _parse_bits(head: bytes, quantity: int, pdu: bytes) -> Result:
-    if len(pdu) == 2 + head[1] and pdu.startswith(head):
-        return bits.take(pdu[2:], 0, quantity)
-    return _failure(head[0], pdu)
-
-
 def _parse_acknowledgement(expected: bytes, pdu: bytes) -> Result:
     return b"" if pdu == expected else _failure(expected[0], pdu)
 
@@ -67,8 +55,12 @@ class ModbusDriver(Driver):
     def read(self, read: Read) -> Exchange:
         code, grain = READ_FUNCTION[read.area], read.area.grain
         count = (read.size + 7) // 8
-        head = bytes((code, count))
-        parse = partial(_parse_bits, head, read.size) if grain == 1 else partial(_parse_registers, head, 2 + count)
+
+        def parse(pdu: bytes) -> Result:
+            if len(pdu) != 2 + count or pdu[0] != code or pdu[1] != count:
+                return _failure(code, pdu)
+            return bits.take(pdu[2:], 0, read.size) if grain == 1 else bits.swap_bytes(pdu[2:])
+
         return Exchange(struct.pack(">BHH", code, read.start // grain, read.size // grain), parse, 2 + count)
 
     def write(self, write: Write) -> Steps:

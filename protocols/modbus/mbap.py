@@ -21,7 +21,7 @@ class MbapFramer(SizedFramer):
 
     def measure(self, data: bytes, at: int) -> int | Trouble:
         length = data[at + 5]
-        if 2 <= length <= 254 and data[at + 2 : at + 5] == b"\0\0\0":
+        if 2 <= length <= 254 and not (data[at + 2] or data[at + 3] or data[at + 4]):
             return 6 + length
         detail = "bytes that are no Modbus/TCP header; check that both ends use the same protocol"
         return Trouble("framing", detail, data[at : at + 260], fatal=True)
@@ -36,7 +36,7 @@ class MbapServer(ServerCodec):
 
     def encode(self, frame: bytes, request: Request, outcome: Outcome) -> bytes:
         pdu = server.encode(request, outcome)
-        return frame[:5] + bytes((len(pdu) + 1, frame[6])) + pdu
+        return b"%b%c%c%b" % (frame[:5], len(pdu) + 1, frame[6], pdu)
 
     def announce(self, unit: int, message: Native) -> bytes:
         return wrap(0, unit, message.body) if message.dialect == DIALECT else b""

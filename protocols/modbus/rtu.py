@@ -92,6 +92,7 @@ class RequestFramer(RtuFramer):
     """Hears a whole bus: our requests among other units' requests and replies, in any order."""
 
     def __init__(self, serves: Callable[[int], bool]) -> None:
+        super().__init__()
         self._serves = serves
 
     def sizes(self, head: bytes) -> list[int | None]:

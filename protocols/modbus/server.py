@@ -41,7 +41,7 @@ def encode(request: Request, outcome: Outcome) -> bytes:
     code = pdu[0]
     if isinstance(outcome, bytes):
         if code in (3, 4, 23):
-            return bytes((code, len(outcome))) + bits.swap_bytes(outcome)
+            return b"%c%c%b" % (code, len(outcome), bits.swap_bytes(outcome))
         if code in (1, 2):
             return bytes((code, len(outcome))) + outcome
         if code != 43:
