@@ -50,7 +50,8 @@ class Transfer:
                 nursery.start_soon(self._beat, spec.heartbeat, origin)
             try:
                 while True:
-                    if device is not (device := self._host.device(spec.source.name)):  # a reload may replace it
+                    if device is not self._host.device(spec.source.name):  # a reload may replace it
+                        device = self._host.device(spec.source.name)
                         unwatch()
                         unwatch = device.watch(None, read, lambda: self._changed.set())
                         step = device.reader(None, read)

@@ -22,9 +22,8 @@ def _plain(
     for name, (field, meaning) in fields.items():
         family = kind(f"fieldbridge_{prefix}_{name}", meaning, labels=labels)
         for values, part in parts:
-            if (
-                value := part["state"] != "down" and part["state"] != "waiting" if field == "state" else part[field]
-            ) is not None:
+            value = part[field] not in ("down", "waiting") if field == "state" else part[field]
+            if value is not None:
                 family.add_metric(values, float(value))
         yield family
 
