@@ -102,3 +102,18 @@ def test_devices_on_one_link_share_its_settings():
 )
 def test_every_example_loads_without_a_warning(path):
     assert load(path).warnings == []
+
+
+@pytest.mark.parametrize(
+    ("line", "words"),
+    [
+        ("unit =\u00a01", "no-break space in column 7"),
+        ("\u3000unit = 1", "ideographic space in column 1"),
+        ("unit = 1\u200b", "zero width space in column 9"),
+        ("unit = \x001", "zero byte"),
+        ("\0" * 4096, "zero byte"),
+    ],
+)
+def test_an_invisible_character_is_named(line, words):
+    (found,) = errors(f"[device.meter]\n{line}\n")
+    assert found.startswith("f.toml:2: ") and words in found

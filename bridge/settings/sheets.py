@@ -81,7 +81,7 @@ def readings(path: Path) -> list[Sheet]:
     data = text.read_bytes(path)
     if data.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0")):
         return _workbook(data, path)
-    content = text.decode(data, path).content.replace("\r\n", "\n").replace("\r", "\n").replace("\0", "")
+    content = text.decode(data, path).content.replace("\r\n", "\n").replace("\r", "\n")
     if content.count("\n") > 5 * MAX_ROWS or len(re.findall(r"^[^\w\n]*\w", content, re.MULTILINE)) > MAX_ROWS + 100:
         raise too_long(path)
     return [Sheet("", _csv_rows(content, each, path), each) for each in _DELIMITERS]

@@ -1,6 +1,7 @@
 """Text files as people save them."""
 
 import codecs
+import re
 import stat
 from pathlib import Path
 
@@ -46,7 +47,7 @@ def read_bytes(path: Path) -> bytes:
 def decode(data: bytes, path: Path) -> Text:
     mark = next((mark for mark in _MARKS if data.startswith(mark)), b"")
     encodings = [_MARKS[mark]] if mark else ["utf-8", "cp949"]
-    if not mark and b"\0" in data:
+    if not mark and re.search(rb"(\0[\t -~]){4}|([\t -~]\0){4}", data):
         encodings = ["utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"]
     lines = []
     for encoding in encodings:
@@ -56,5 +57,9 @@ def decode(data: bytes, path: Path) -> Text:
             lines.append(data.count(b"\n", 0, error.start) + 1)
             continue
         newline = "\r\n" if "\r\n" in content else "\r" if "\r" in content and "\n" not in content else "\n"
-        return Text(content.replace(newline, "\n"), encoding, mark, newline)
+        content = content.replace(newline, "\n")
+        if "\0" in content:  # as after a power cut, when zeros stand where rows were
+            line = content.count("\n", 0, content.index("\0")) + 1
+            raise BadFile(f"{path}:{line}: there is a zero byte here, so the file is damaged; restore or mend it")
+        return Text(content, encoding, mark, newline)
     raise BadFile(f"{path}:{max(lines)}: the text is not UTF-8, UTF-16 or CP949; save the file as UTF-8")

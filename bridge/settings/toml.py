@@ -2,6 +2,7 @@
 
 import re
 import tomllib
+import unicodedata
 from collections import Counter
 from functools import cached_property
 from pathlib import Path
@@ -24,7 +25,7 @@ _MENDS = {
     "Cannot overwrite": "each key may stand once in its table; each route needs its own [[route]] line",
     "Cannot declare": "each table may stand once; write [[route]] and [[transfer]] with two brackets",
     "Unescaped": "write paths with /",
-    "Invalid statement": "begin a comment with #; look for an unusual space at the start of the line",
+    "Invalid statement": "begin a comment with #",
 }
 
 
@@ -38,7 +39,10 @@ class Document:
             found = re.fullmatch(r"(.*) \(at line (\d+), column (\d+)\)", str(error))
             said = found[1] if found else str(error)
             mend = next((mend for start, mend in _MENDS.items() if said.startswith(start)), "check quotes and brackets")
-            line = found[2] if found else content.count("\n") + 1
+            line, column = (int(found[2]), int(found[3])) if found else (content.count("\n") + 1, 1)
+            here = content.split("\n")[line - 1][column - 1 : column]
+            if not here.isascii() and unicodedata.category(here) in ("Zs", "Cf"):
+                mend = f"delete the {unicodedata.name(here).lower()} in column {column}"
             raise BadFile(f"{path}:{line}: this is not valid TOML ({said}); {mend}") from None
 
     def locate(self, keys: Keys) -> str:
