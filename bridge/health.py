@@ -19,6 +19,7 @@ class Health:
         self.state = state
         self.since = time.time()
         self.last_error = ""
+        self.last_failure: tuple[float, str] | None = None  # of a request: when, and why
         self.seconds = 0.0
         self.latencies = [0] * (len(LATENCY_BOUNDS) + 1)
         self.errors: Counter[str] = Counter()
@@ -47,6 +48,7 @@ class Health:
     def failed(self, fault: Fault) -> None:
         self.errors[fault.cause.value] += 1
         self.last_error = fault.detail
+        self.last_failure = time.time(), fault.detail
 
     def troubled(self, trouble: Trouble) -> None:
         self.troubles[trouble.kind] += 1

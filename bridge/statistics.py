@@ -84,6 +84,16 @@ def _transfers(bridge: Bridge, describer: Describer, wall: float) -> list[Record
     return found
 
 
+def _recent_errors(bridge: Bridge) -> list[Record]:
+    """The log's warnings, and each server's last refusal, which is no change of state and so is not logged."""
+    refusals: list[Record] = [
+        {"time": failure[0], "message": f"{name}: a request failed: {failure[1]}"}
+        for name, server in bridge.servers.items()
+        if (failure := server.health.last_failure)
+    ]
+    return sorted([*logs.recent, *refusals], key=lambda each: each["time"])
+
+
 def snapshot(bridge: Bridge, *, routes: int = MAX_ROUTES) -> Record:
     now, wall, config = trio.current_time(), time.time(), bridge.config
     describer = Describer(config)
@@ -121,7 +131,7 @@ def snapshot(bridge: Bridge, *, routes: int = MAX_ROUTES) -> Record:
         "routes": _routes(bridge, describer, wall, routes),
         "transfers": _transfers(bridge, describer, wall),
         "clients": clients[:MAX_CLIENTS],
-        "recent_errors": list(logs.recent),
+        "recent_errors": _recent_errors(bridge),
     }
 
 

@@ -54,7 +54,9 @@ async def test_metrics_health_and_status_agree(rig):
         ["absent"],
         503,
     )
-    assert json.loads((await in_thread(get, rig, "/api/status"))[1])["routes"][0]["seen"]["values"] == ["1000", "1001"]
+    now = json.loads((await in_thread(get, rig, "/api/status"))[1])
+    assert now["routes"][0]["seen"]["values"] == ["1000", "1001"]
+    assert now["recent_errors"][-1]["message"].startswith("scada: a request failed: no route serves")
 
 
 @pytest.mark.parametrize(

@@ -39,6 +39,8 @@ def _argument(parse: Callable[[Any], T], text: str) -> T:
 
 
 def _explained(device: WireDevice, fault: Fault) -> str:
+    if fault.is_refusal or fault.code:
+        return f"the request to {device.spec.link} was refused: {fault.detail}"
     heard = device.channel.health.last_error
     return fault.detail + f" (heard: {heard})" * bool(heard and fault.cause is Cause.TIMEOUT)
 
