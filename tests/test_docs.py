@@ -1,0 +1,56 @@
+"""The manual keeps up with the code."""
+
+import re
+from pathlib import Path
+
+import pytest
+
+from bridge.builtins.eztcp.settings import EzTcpSettings
+from bridge.cli.main import main
+from bridge.devices.spec import DeviceOptions
+from bridge.routing.spec import RouteKeys, TransferKeys
+from bridge.servers.spec import ServerOptions
+from bridge.settings.config import ConsoleKeys, WebSpec
+from bridge.settings.load import load
+from bridge.smh250.settings import ModeKeys, NetworkKeys, PortKeys
+from protocols.links.spec import LinkSpec
+from protocols.modbus.adapters import ASCII, RTU, TCP
+from protocols.options import keys_of
+from protocols.xgt.adapter import XGT
+from tests.rig import ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PROTOCOL_KEYS = [part for adapter in (TCP, RTU, ASCII, XGT) for part in (adapter.face, adapter.driver)]
+TABLES = {
+    "configuration": [LinkSpec, ServerOptions, DeviceOptions, RouteKeys, TransferKeys, *PROTOCOL_KEYS],
+    "console": [ConsoleKeys],
+    "operations": [WebSpec],
+    "smh250": [ModeKeys, PortKeys, NetworkKeys],
+    "eztcp": [EzTcpSettings],
+}
+
+
+@pytest.mark.parametrize("page", TABLES)
+def test_every_key_is_described(page):
+    text = (ROOT / "docs" / f"{page}.md").read_text()
+    assert [key for table in TABLES[page] for key in keys_of(table) if f"`{key}`" not in text] == []
+
+
+def test_every_command_is_described():
+    text = (ROOT / "docs" / "commands.md").read_text()
+    assert set(re.findall(r"^\| `(\w+)", text, re.MULTILINE)) == set(main.commands)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / path if path else page
+        assert target.exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", each.lower()).replace(" ", "-") for each in headings]
+
+
+def test_the_file_in_the_readme_loads():
+    (text,) = re.findall(r"```toml\n(.*?)```", PAGES[0].read_text(), re.DOTALL)
+    assert [route.count for route in load(Path("plant.toml"), text.encode()).routes] == [100]
