@@ -41,9 +41,8 @@ class RateLimit(logging.Filter):
 
 
 class _Handler(logging.Handler):
-    def __init__(self, *, journal: bool) -> None:
+    def __init__(self) -> None:
         super().__init__()
-        self._journal = journal
         self._formatter = logging.Formatter(datefmt="%Y-%m-%d %H:%M:%S")
 
     def emit(self, record: logging.LogRecord) -> None:
@@ -52,8 +51,7 @@ class _Handler(logging.Handler):
             recent.append({"time": record.created, "message": lines[0]})
         if record.exc_info:
             lines += map(printable, self._formatter.formatException(record.exc_info).splitlines())
-        prefix = f"<{_PRIORITIES.get(record.levelno, 6)}>"
-        if not self._journal:
+        if not (prefix := priority(record.levelno)):
             prefix = f"{self._formatter.formatTime(record, self._formatter.datefmt)} {record.levelname.lower():7} "
         try:
             print("".join(f"{prefix}{line}\n" for line in lines), end="", file=sys.stderr, flush=True)
@@ -62,11 +60,16 @@ class _Handler(logging.Handler):
 
 
 def _to_journal() -> bool:
-    stream = os.fstat(2)
-    return os.environ.get("JOURNAL_STREAM") == f"{stream.st_dev}:{stream.st_ino}"
+    named = os.environ.get("JOURNAL_STREAM")
+    return bool(named) and named == f"{os.fstat(2).st_dev}:{os.fstat(2).st_ino}"
+
+
+def priority(level: int) -> str:
+    """The prefix by which the journal knows a line's level; empty if standard error goes elsewhere."""
+    return f"<{_PRIORITIES.get(level, 6)}>" * _to_journal()
 
 
 def set_up(level: int = logging.INFO) -> None:
-    handler = _Handler(journal=_to_journal())
+    handler = _Handler()
     handler.addFilter(RateLimit())
     logging.basicConfig(level=level, handlers=[handler], force=True)

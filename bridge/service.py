@@ -58,7 +58,7 @@ async def open_service(config: Config) -> AsyncIterator[tuple[Bridge, Changes]]:
 
 def _status(bridge: Bridge) -> str:
     down, clients = failing(bridge), sum(len(server.sessions) for server in bridge.servers.values())
-    counts = f"{len(bridge.servers)} servers, {len(bridge.devices)} devices, {clients} clients"
+    counts = f"servers: {len(bridge.servers)}, devices: {len(bridge.devices)}, clients: {clients}"
     return "STATUS=" + " ".join(f"{counts}; {'down: ' + ', '.join(down[:5]) if down else 'nothing is down'}".split())
 
 

@@ -1,5 +1,6 @@
 """The commands. Each imports what it needs when it runs, so that `run` starts fast and stays small."""
 
+import logging
 import sys
 from collections.abc import Callable
 from pathlib import Path
@@ -24,7 +25,7 @@ URL is a protocol, a link, and any keys of a [device] table:
 
 def _exit(status: int, error: object) -> NoReturn:
     for line in str(error).splitlines():
-        click.echo(logs.printable(line), err=True)
+        click.echo(logs.priority(logging.ERROR) + logs.printable(line), err=True)
     sys.exit(status)
 
 
@@ -127,7 +128,7 @@ def check(file: Path, table: str | None, quiet: bool) -> None:
 
     config = _load(file)
     for line in config.warnings:
-        click.echo(logs.printable(f"warning: {line}"), err=True)
+        click.echo(logs.priority(logging.WARNING) + logs.printable(f"warning: {line}"), err=True)
     if table:
         report.print_map(config, table)
     elif not quiet:

@@ -58,6 +58,9 @@ class Server(LinkUser):
     def link_down(self, why: str) -> None:
         self.health.down(why)
 
+    def listening(self) -> None:
+        self.health.up(f"{self.spec.link} is open again")
+
     async def use(self, connection: Connection) -> None:
         if len(self.sessions) >= self.spec.options.max_clients:
             idlest = min(self.sessions.values(), key=lambda session: (bool(session.slots), session.heard))

@@ -27,6 +27,9 @@ class LinkUser(ABC):
     def link_down(self, why: str) -> None:
         """The link cannot be opened now, and will be tried again."""
 
+    def listening(self) -> None:  # noqa: B027
+        """A link that listens can take connections, which ends any `link_down`."""
+
     async def wanted(self) -> None:  # noqa: B027
         """Returns when the link should be open."""
 

@@ -19,6 +19,7 @@ from protocols.links.spec import LinkSpec
 log = logging.getLogger(__name__)
 MAX_HANDSHAKES = 32
 PEER_EXPIRY = 60.0
+_INTERFACE_POLL = 1.0
 _SPARE_DESCRIPTORS = 16  # for devices, the console and saving the file
 
 
@@ -27,12 +28,22 @@ class Listener(Link):
         super().__init__(spec, name)
         self._sockets: list[socket.socket] = []
         self._serving: tuple[LinkUser, trio.Nursery] | None = None
+        self._claimed = False
+        self._bound_to: int | None = None  # the interface's index
 
     def claim(self) -> None:
-        self._sockets = sockets.bind(self.spec.endpoint, self.spec.interface)
-        self._watch()
+        """A missing interface is no error: like a serial adapter, it may be plugged in later."""
+        self._bound_to = self._interface_index()
+        if self._bound_to or not self.spec.interface:
+            self._sockets = sockets.bind(self.spec.endpoint, self.spec.interface)
+            self._watch()
+        self._claimed = True
 
     def release(self) -> None:
+        self._claimed = False
+        self._unbind()
+
+    def _unbind(self) -> None:
         while self._sockets:
             poller().forget(self._sockets[-1].fileno())
             self._sockets.pop().close()
@@ -41,9 +52,33 @@ class Listener(Link):
         self._serving = user, nursery
         try:
             self._watch()
+            while self.spec.interface:
+                if self._claimed:
+                    self._follow_interface(user)
+                await trio.sleep(_INTERFACE_POLL)
             await trio.sleep_forever()
         finally:
             self.release()
+
+    def _interface_index(self) -> int | None:
+        try:
+            return socket.if_nametoindex(self.spec.interface) if self.spec.interface else None
+        except OSError:
+            return None
+
+    def _follow_interface(self, user: LinkUser) -> None:
+        """A socket is bound to an index, and an adapter that comes back has a new one."""
+        if not self._sockets or self._interface_index() != self._bound_to:
+            self._unbind()
+            try:
+                self.claim()
+            except LinkError as error:
+                user.link_down(str(error))
+                return
+        if self._sockets:
+            user.listening()
+        else:
+            user.link_down(f"there is no network interface {self.spec.interface}; plug it in, or see ip link")
 
     def _watch(self) -> None:
         for sock in self._sockets if self._serving else ():
