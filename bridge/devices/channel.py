@@ -315,7 +315,8 @@ class Channel:
         if not self._numbered:
             self._hold = now + max(spec.options.guard, self._gap)
         who = f"unit {unit.number} on " if spec.adapter.has_units else ""
-        advice = "wiring, speed and unit id" if self._char_time else "that it runs, and its protocol and unit id"
+        advice = "wiring, speed" if self._char_time else "that it runs, its cable"
+        advice += " and unit id" if who else " and protocol"
         fault = job.bad or Fault(Cause.TIMEOUT, f"no reply from {who}{spec.link}; check {advice}")
         if fault.cause is Cause.TIMEOUT or self._heard < job.sent:
             job.unanswered_since = min(job.unanswered_since, job.sent)

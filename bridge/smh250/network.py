@@ -86,7 +86,8 @@ async def _nmcli(*arguments: str, stdin: bytes = b"") -> str:
         if done.returncode == 8:
             raise LinkError(f"{CANNOT}: NetworkManager is not running")
         if done.returncode:
-            raise LinkError(f"NetworkManager says: {said or done.returncode}")
+            advice = "; check the cable, or ssid and pass" * (done.returncode in (3, 4))  # it did not come up
+            raise LinkError(f"NetworkManager says: {said or done.returncode}{advice}")
         return done.stdout.decode(errors="replace")
     raise LinkError("NetworkManager does not answer")
 
