@@ -65,7 +65,9 @@ def on_line(baud: int, stride: int, must: float, aim: float, rig: Rig, options: 
     port, silences = rig.line(baud)
     device = f'protocol = "modbus-rtu"\nserial = "{port}"\nbaud = {baud}'
     bridge = rig.run(device, ['serve = "s:hr0"\nfrom = "d:hr0"\ncount = 400'])
-    (ours,) = alternate(rig, options, ("fieldbridge", bridge, 8), stride=stride)
+    # A line needs longer rounds to hold enough transactions, and has no peer to alternate with.
+    longer = argparse.Namespace(rounds=max(options.rounds // 4, 1), seconds=options.seconds * 4)
+    (ours,) = alternate(rig, longer, ("fieldbridge", bridge, 8), stride=stride)
     limit = 1 / ((8 + 25) * 10 / baud + 2 * max(35 / baud, 0.00175))
     shortest = min(map(float, silences.read_text().split()))
     print(f"  the line's limit {limit:17.1f}/s; shortest silence {shortest:.3f}x" + " TOO SHORT" * (shortest < 1))
@@ -95,11 +97,11 @@ def loading(rig: Rig, options: argparse.Namespace) -> None:
 
 def footprint(rig: Rig, options: argparse.Namespace) -> None:
     starts = []
-    for _ in range(options.rounds):
+    for _ in range(7):
         began, bridge = time.perf_counter(), rig.bridge()
         rig.measure(bridge, 1, 0)
         starts.append(time.perf_counter() - began)
-    rig.measure(bridge, 16, options.seconds)
+    rig.measure(bridge, 16, 1)
     time.sleep(2)
     before = bridge.cpu()
     time.sleep(5)
@@ -127,8 +129,9 @@ WORK: dict[str, tuple[str, Callable[[Rig, argparse.Namespace], None]]] = {
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("only", nargs="*", metavar="WORK", help=f"any of: {' '.join(WORK)}")
-    parser.add_argument("--rounds", type=int, default=7)
-    parser.add_argument("--seconds", type=float, default=1.0)
+    # Many short rounds: a shared host's speed drifts within seconds, and both sides must meet the same drift.
+    parser.add_argument("--rounds", type=int, default=31)
+    parser.add_argument("--seconds", type=float, default=0.25)
     parser.add_argument("--let-cores-sleep", action="store_true", help="run no idle-priority loop on each core")
     options = parser.parse_args()
     if unknown := set(options.only) - WORK.keys():
