@@ -1,11 +1,10 @@
 """Reading and writing typed values by hand, for the console and the one-off commands."""
 
-import math
 import re
 
 import attrs
 
-from bridge.routing.values import Layout, Number, show_values
+from bridge.routing.values import Layout, show_values
 from protocols import bits
 from protocols.adapter import Notation
 from protocols.model import Address, Read, Write
@@ -50,22 +49,17 @@ class Access:
         if not self.notation.writable(self.address):
             raise ValueError(f"{self.notation.format(self.address)} cannot be written")
         if self.address.is_bit:
-            states = [boolean({"on": 1, "off": 0}.get(text.lower(), text)) for text in texts]
-            data = bits.to_bytes(sum(state << at for at, state in enumerate(states)), len(texts))
+            data = bits.pack([boolean({"on": 1, "off": 0}.get(text.lower(), text)) for text in texts])
         else:
             data = b"".join(map(self._pack, texts))
         return Write(span.area, span.start, span.size, data, span.atom)
 
     def _pack(self, text: str) -> bytes:
         layout = self.layout or Layout("i16" if text.startswith("-") else "u16")
-        value: Number = math.nan
         if layout.is_float and re.fullmatch("nan|[+-]?inf", text.lower()):
-            value = float(text)
-        else:
-            exact = number(text)
-            value, cut = layout.fit(exact.numerator, exact.denominator)
-            if cut or not (layout.is_float or exact.denominator == 1):
-                raise ValueError(f"{text} does not fit {layout.kind}; choose another type")
+            return layout.pack([float(text)])
+        if (value := layout.hold(number(text))) is None:
+            raise ValueError(f"{text} does not fit {layout.kind}; choose another type")
         return layout.pack([value])
 
     def rows(self, data: bytes, count: int) -> list[list[str]]:

@@ -4,6 +4,7 @@ import logging
 import os
 import sys
 from collections import deque
+from functools import cache
 from typing import Any
 
 BURST, WINDOW = 3, 60.0
@@ -59,9 +60,12 @@ class _Handler(logging.Handler):
             return  # a closed terminal must not stop the bridge
 
 
+@cache
 def _to_journal() -> bool:
-    named = os.environ.get("JOURNAL_STREAM")
-    return bool(named) and named == f"{os.fstat(2).st_dev}:{os.fstat(2).st_ino}"
+    if not (named := os.environ.get("JOURNAL_STREAM")):
+        return False
+    stream = os.fstat(2)
+    return named == f"{stream.st_dev}:{stream.st_ino}"
 
 
 def priority(level: int) -> str:

@@ -1,7 +1,7 @@
 """Arithmetic on the model's packed bits."""
 
 from array import array
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 
 def ones(size: int) -> int:
@@ -14,6 +14,11 @@ def to_int(data: bytes | bytearray) -> int:
 
 def to_bytes(value: int, size: int) -> bytes:
     return (value & ones(size)).to_bytes((size + 7) >> 3, "little")
+
+
+def pack(states: Sequence[int]) -> bytes:
+    """Each state is 0 or 1; the first is the lowest bit."""
+    return to_bytes(sum(state << at for at, state in enumerate(states)), len(states))
 
 
 def take(data: bytes | bytearray, start: int, size: int) -> bytes:

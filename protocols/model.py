@@ -55,9 +55,6 @@ class Native:
     writes: bool = True  # also for whatever cannot be classified
 
 
-Operation = Read | Write | Native
-
-
 class Cause(enum.Enum):
     FUNCTION = "function"
     READ_ONLY = "read_only"

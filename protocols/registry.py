@@ -27,3 +27,13 @@ def load(group: str, name: object) -> Any:
 def find_adapter(name: object) -> Adapter:
     adapter: Adapter = load(PROTOCOLS, name)
     return adapter
+
+
+def working_adapters() -> list[Adapter]:
+    found = []
+    for name in installed(PROTOCOLS):
+        try:
+            found.append(find_adapter(name))
+        except ValueError:
+            continue  # a broken plug-in is reported where it is used
+    return found

@@ -18,11 +18,8 @@ _OUTSIDE = Fault(Cause.ADDRESS, f"a memory device has {MAX_BITS // 16} words in 
 @cache
 def _notations() -> list[Notation]:
     found: list[Notation] = []
-    for name in registry.installed(registry.PROTOCOLS):
-        try:
-            found += [each for each in registry.find_adapter(name).notations if each not in found]
-        except ValueError:
-            continue  # a broken plug-in is reported where it is used
+    for adapter in registry.working_adapters():
+        found += [each for each in adapter.notations if each not in found]
     return found
 
 

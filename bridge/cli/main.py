@@ -104,8 +104,6 @@ def main() -> None:
 @_file
 def run(file: Path) -> None:
     """Run the bridge that FILE describes. SIGHUP reads the file again."""
-    import logging
-
     from bridge import service
 
     logs.set_up()

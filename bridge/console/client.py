@@ -11,7 +11,7 @@ from typing import Any
 from bridge import tables
 from bridge.console import place
 from bridge.console.pcap import Capture
-from bridge.console.syntax import MAX_LINE
+from bridge.console.syntax import MAX_LINE, TOO_LONG
 from bridge.logs import printable
 from protocols.links.connection import words
 
@@ -65,7 +65,7 @@ class Client:
 
     def run(self, line: str, show_table: ShowTable = print_plain) -> bool:
         """Whether the line worked. Ctrl-C stops the command, not the console."""
-        self._failure = "Too few or many arguments: the line is too long" if len(line) > MAX_LINE else None
+        self._failure = TOO_LONG if len(line) > MAX_LINE else None
         if not self._failure:
             self._send(line=line)
             previous = signal.signal(signal.SIGINT, lambda *_: self._send(stop=True))

@@ -10,7 +10,7 @@ import trio
 from bridge import tables
 from bridge.changes import Changes
 from bridge.console.shell import DISPLAY_EVERY, PROMPT, Shell
-from bridge.console.syntax import MAX_LINE, CommandError, split
+from bridge.console.syntax import MAX_LINE, TOO_LONG, CommandError, split
 from bridge.health import Health
 from bridge.logs import printable
 from bridge.runtime import Bridge
@@ -86,8 +86,8 @@ class _Terminal:
     async def _run(self, line: str) -> None:
         self._endless = any(word.lower() in _ENDLESS for word in split(line)[:1])
         with trio.CancelScope() as self._running:
-            error = "Too few or many arguments: the line is too long"
-            for each in (error if len(line) > MAX_LINE else await self._shell.run(line, self) or "").splitlines():
+            error = TOO_LONG if len(line) > MAX_LINE else await self._shell.run(line, self)
+            for each in (error or "").splitlines():
                 await self.text(each)
         self._running = None
 

@@ -1,7 +1,5 @@
 """One console's commands, whatever carries its text."""
 
-import logging
-
 from bridge.changes import Changes
 from bridge.console import syntax
 from bridge.console.inspect import Inspection
@@ -12,7 +10,6 @@ from bridge.runtime import Bridge
 from bridge.settings.problems import BadFile
 from protocols.options import nearest
 
-log = logging.getLogger(__name__)
 PROMPT = "fieldbridge> "
 DISPLAY_EVERY = 1.0
 

@@ -23,6 +23,9 @@ def wrong_count(usage: str) -> CommandError:
     return CommandError(f"Too few or many arguments: {usage}")
 
 
+TOO_LONG = str(wrong_count("the line is too long"))
+
+
 def invalid(hint: object) -> CommandError:
     return CommandError(f"Invalid argument value: {hint}")
 

@@ -1,12 +1,13 @@
 """One route at work: from a range on its server to the steps on its device."""
 
 import time
+from functools import partial
 
 import attrs
 
 from bridge.devices.base import Device
 from bridge.routing.spec import RouteSpec
-from bridge.steps import Caller, Done, Step
+from bridge.steps import Step, then
 from protocols import bits
 from protocols.model import Cause, Fault, Read, Result, Write
 
@@ -50,14 +51,8 @@ class Route:
 
     def reader(self, unit: int | None, served: Read) -> Step:
         source = self.source_of(served.start, served.size) if self.end else served
-        step, present = self.device.reader(unit, source, self.spec.keys.max_age), self.present
-        if not (self.spec.conversion or self.watched):
-            return step
-
-        def run(caller: Caller, done: Done) -> None:
-            step(caller, lambda result: done(present(served, result) if isinstance(result, bytes) else result))
-
-        return run
+        step = self.device.reader(unit, source, self.spec.keys.max_age)
+        return then(step, partial(self.present, served)) if self.spec.conversion or self.watched else step
 
     def translate(self, write: Write) -> Write | Fault:
         """A write that lies within this route, as the device must get it."""

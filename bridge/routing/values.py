@@ -82,6 +82,11 @@ class Layout:
         # 3.4028235e38, as the largest f32 is printed, lies a little past it and rounds to it.
         return (high if value > 0 else low), not (self.is_float and abs(value) < high * (1 + 2**-25))
 
+    def hold(self, exact: Fraction) -> Number | None:
+        """A number that a user wrote; None if it would have to be clamped, or rounded to a whole one."""
+        value, cut = self.fit(exact.numerator, exact.denominator)
+        return None if cut or not (self.is_float or exact.denominator == 1) else value
+
 
 @attrs.frozen
 class Conversion:

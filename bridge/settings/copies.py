@@ -94,7 +94,7 @@ def read_route(section: Section, servers: Directory, devices: Directory) -> Rout
             raise OptionError("from", f"{source.name} and {target.name} speak different protocols; add addresses")
         return RouteSpec(source, target, 0, None, section.locate, keys, keys.read_only)
     except OptionError as error:
-        section.error(error.name, f"{error.name}: {error}")
+        section.refuse(error)
         return None
 
 
@@ -111,12 +111,12 @@ def _fallback(keys: TransferKeys, copy: Copy) -> bytes | None:
     if copy.target.at.is_bit:
         if not set(values) <= {Fraction(0), Fraction(1)}:
             raise OptionError("preset", "a bit is 0 or 1")
-        return bits.to_bytes(sum(int(value) << at for at, value in enumerate(values)), copy.count)
+        return bits.pack([int(value) for value in values])
     layout = copy.conversion.target if copy.conversion else Layout("i16" if min(values) < 0 else "u16")
-    fitted = [layout.fit(value.numerator, value.denominator) for value in values]
-    if any(cut for _, cut in fitted) or not (layout.is_float or all(value.denominator == 1 for value in values)):
+    held = [each for each in map(layout.hold, values) if each is not None]
+    if len(held) < len(values):
         raise OptionError("preset", f"the destination holds {layout.kind}, and the value does not fit that")
-    return layout.pack(value for value, _ in fitted)
+    return layout.pack(held)
 
 
 def read_transfer(section: Section, devices: Directory) -> TransferSpec | None:
@@ -140,7 +140,7 @@ def read_transfer(section: Section, devices: Directory) -> TransferSpec | None:
             source, target, copy.count, copy.conversion, section.locate, keys, status, beat, _fallback(keys, copy)
         )
     except OptionError as error:
-        section.error(error.name, f"{error.name}: {error}")
+        section.refuse(error)
     except AlreadyReported:
         pass
     return None

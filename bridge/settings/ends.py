@@ -23,13 +23,8 @@ def _adapter(section: Section, *others: type) -> Adapter | None:
     except ValueError as error:
         section.error("protocol", f"protocol: {error}")
     # The other keys can still be judged, against those of every protocol.
-    known = [*others]
-    for name in registry.installed(registry.PROTOCOLS):
-        try:
-            known += [(adapter := registry.find_adapter(name)).face, adapter.driver]
-        except ValueError:
-            continue
-    section.allow_only(*known, also=["protocol", "builtin"])
+    known = [part for adapter in registry.working_adapters() for part in (adapter.face, adapter.driver)]
+    section.allow_only(*others, *known, also=["protocol", "builtin"])
     for cls in others:
         section.read(cls)
     return None

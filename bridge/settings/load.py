@@ -84,7 +84,7 @@ def _resolve_builtins(devices: dict[str, Any], sections: dict[str, Section]) -> 
             try:
                 devices[name] = attrs.evolve(spec, places=spec.settings.resolve(directory.place))
             except OptionError as error:
-                sections[name].error(error.name, f"{error.name}: {error}")
+                sections[name].refuse(error)
             except AlreadyReported:
                 continue
     for name, section in sections.items():

@@ -5,7 +5,7 @@ from typing import Any, TypeVar
 
 import attrs
 
-from protocols.options import keys_of, nearest, read_options
+from protocols.options import OptionError, keys_of, nearest, read_options
 
 T = TypeVar("T")
 MAX_SHOWN = 200
@@ -45,6 +45,9 @@ class Section:
 
     def error(self, name: str | None, message: str) -> None:
         self.problems.error(self.locate(name), message)
+
+    def refuse(self, error: OptionError) -> None:
+        self.error(error.name, f"{error.name}: {error}")
 
     def warn(self, name: str | None, message: str) -> None:
         self.problems.warn(self.locate(name), message)

@@ -49,7 +49,7 @@ def read_smh250(
             elif face == keys.face:
                 raise OptionError("mode", f'{keys.mode} needs a server; add {face} = "NAME" to [smh250]')
         except OptionError as error:
-            section.error(error.name, f"{error.name}: {error}")
+            section.refuse(error)
     if not (spec := servers.get(names.get(keys.face, ""))):
         return None
     module = Smh250(keys, ports, network, tuple(names.values()), spec.name)

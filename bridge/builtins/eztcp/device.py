@@ -69,8 +69,7 @@ class EzTcp(Device):
         return then(step, lambda data: struct.pack(shape, *(min(each, most) for each in struct.unpack(shape, data))))
 
     def _above_threshold(self, data: bytes) -> bytes:
-        above = [value >= self._settings.adc_threshold for (value,) in struct.iter_unpack("<H", data)]
-        return bits.to_bytes(sum(each << at for at, each in enumerate(above)), len(above))
+        return bits.pack([value >= self._settings.adc_threshold for (value,) in struct.iter_unpack("<H", data)])
 
     def _counters(self, max_age: float) -> Step:
         size = int(self._settings.counter_bits)
