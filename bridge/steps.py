@@ -30,8 +30,9 @@ class Caller:
     urgent: bool = False  # its writes make something safe, and go before all others
     insists: bool = False  # it is the last chance, so a unit that is backed off is tried too
     due: float | None = None  # of a poll: when its next cycle begins
-    period: float = math.inf  # of a poll
+    period: float = math.inf  # of a poll, or of the transfer that writes
     answered: float = math.inf  # when a device first gave it data
+    retry: Callable[[], None] | None = None  # the link calls it when a write that failed may be tried again
 
 
 Done = Callable[[Result], None]

@@ -32,6 +32,7 @@ class Order:
     exclusive: bool = False  # it may read, change and write, so nothing else may use the link meanwhile
     probe: Read | None = None  # its read, if the bridge may repeat that by itself
     is_probe: bool = False
+    parts: Sequence[Write] = ()  # the separate values that it carries, by which a new command is told from a repeat
 
     @classmethod
     def reading(
@@ -49,17 +50,26 @@ class Order:
         return cls(spec, unit, exchange.body, exchange, read, retries=retries, limit=limit, cached=cached, probe=probe)
 
     @classmethod
-    def writing(cls, spec: DeviceSpec, unit: Unit, write: Write) -> "Order":
+    def writing(cls, spec: DeviceSpec, unit: Unit, write: Write, *, parts: Sequence[Write] = ()) -> "Order":
         partly = write.mask is not None or bool((write.start | write.size) % write.area.grain)
-        return cls(spec, unit, (write.area, write.start, write.size), changes=(write,), writes=True, exclusive=partly)
+        key = write.area, write.start, write.size
+        return cls(spec, unit, key, changes=(write,), writes=True, exclusive=partly, parts=parts or (write,))
 
     @classmethod
-    def sending(cls, spec: DeviceSpec, unit: Unit, exchange: Exchange, changes: Sequence[Write] = ()) -> "Order":
+    def sending(
+        cls,
+        spec: DeviceSpec,
+        unit: Unit,
+        exchange: Exchange,
+        changes: Sequence[Write] = (),
+        *,
+        parts: Sequence[Write] = (),
+    ) -> "Order":
         """A native message, or a frame of several blocks."""
         if not exchange.writes:
             return cls(spec, unit, exchange.body, exchange, retries=spec.options.retries)
         key = tuple((each.area, each.start, each.size) for each in changes) or exchange.body[:1]
-        return cls(spec, unit, key, exchange, changes=changes, writes=True)
+        return cls(spec, unit, key, exchange, changes=changes, writes=True, parts=parts or changes)
 
     def describe(self) -> str:
         if self.read:
