@@ -149,10 +149,11 @@ def write_trips(spec: DeviceSpec, unit: Unit, submit: Submit, writes: Sequence[W
                     return
             deliver([(number, result) for number in group.numbers])
 
+        parts = [writes[number] for number in group.numbers]
         if group.exchange:
-            submit(Order.sending(spec, unit, group.exchange, group.ranges), caller, done)
+            submit(Order.sending(spec, unit, group.exchange, group.ranges, parts=parts), caller, done)
         else:
-            submit(Order.writing(spec, unit, group.ranges[0]), caller, done)
+            submit(Order.writing(spec, unit, group.ranges[0], parts=parts), caller, done)
 
     trips: list[Trip] = []
     for group in planner.plan_writes(spec, writes):
