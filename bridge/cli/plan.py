@@ -37,7 +37,7 @@ def lines(config: Config) -> list[str]:
     return [*aligned(_COLUMNS, rows), *map(printable, notes)]
 
 
-def _time(seconds: float) -> str:
+def show_time(seconds: float) -> str:
     return f"{seconds * 1000:.0f} ms" if seconds < 0.9995 else f"{seconds:.2f} s"
 
 
@@ -49,9 +49,15 @@ def _figures(plan: LinkPlan, routed: Collection[str]) -> _Figures:
     cycles = []
     for label, within in groups:
         reads, writes = ([each for each in kind if each.every in within] for kind in (plan.reads, plan.writes))
-        cycles.append((label, str(len(reads)), str(len(writes)), _time(sum(map(plan.seconds, reads + writes)))))
+        cycles.append((label, str(len(reads)), str(len(writes)), show_time(sum(map(plan.seconds, reads + writes)))))
     live, dead, queue = plan.waits(routed)
-    first = (f"{plan.load():.0%}", *cycles[0], _time(live), _time(dead), f"+ {_time(queue)}" if queue else "")
+    first = (
+        f"{plan.load():.0%}",
+        *cycles[0],
+        show_time(live),
+        show_time(dead),
+        f"+ {show_time(queue)}" if queue else "",
+    )
     return first, *(("", *cycle, "", "", "") for cycle in cycles[1:])
 
 
@@ -82,6 +88,6 @@ def _saving(names: list[str], changes: Sequence[tuple[LinkPlan, LinkPlan]]) -> s
 
 
 def _assumptions(serial: bool, network: bool) -> str:
-    assumed = [f"a serial device's turnaround is {_time(ASSUMED_TURNAROUND)}"] * serial
-    assumed += [f"a network transaction takes {_time(NETWORK_TRIP)}"] * network
+    assumed = [f"a serial device's turnaround is {show_time(ASSUMED_TURNAROUND)}"] * serial
+    assumed += [f"a network transaction takes {show_time(NETWORK_TRIP)}"] * network
     return f"Assumed: {'; '.join(assumed)}; every value changes."

@@ -3,7 +3,7 @@
 import sys
 from collections.abc import Iterable
 
-from bridge.cli import layout, plan, point_list
+from bridge.cli import layout, plan, point_list, waits
 from bridge.devices.mapping import RangeKeys
 from bridge.devices.spec import DeviceSpec
 from bridge.observe.columns import aligned
@@ -54,6 +54,7 @@ def print_tables(config: Config) -> None:
     ):
         if rows:
             print("\n".join(aligned(columns, rows)), end="\n\n")
-    if lines := plan.lines(config):
-        print("\n".join(map(printable, lines)), end="\n\n")
+    for lines in (plan.lines(config), waits.lines(config)):
+        if lines:
+            print("\n".join(map(printable, lines)), end="\n\n")
     print(printable(f"{config.path} is good. Routes: {len(config.routes)}. Transfers: {len(config.transfers)}."))

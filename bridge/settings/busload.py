@@ -70,12 +70,21 @@ class LinkPlan:
     def waits(self, routed: Collection[str]) -> tuple[float, float, float]:
         """The longest that a write waits: for the transaction on the wire; for one that times out; and on top of
         either, for the transfers' writes that came first. Clients reach the `routed` devices."""
-        asked = [_largest_read(device) for device in self.devices if device.name in routed]
-        reads = [*self.reads, *filter(None, asked)]
-        longest_read = max(map(self.seconds, reads), default=0.0)
+        longest_read = max(map(self.seconds, self._all_reads(routed)), default=0.0)
         writes = [self.seconds(each) for each in self.writes]
         queue = sum(writes) + len(writes) // WRITES_IN_A_ROW * longest_read
-        return max([longest_read, *writes]), max(map(self._unanswered, (*reads, *self.writes))), queue
+        return max([longest_read, *writes]), self.failed_transaction(routed), queue
+
+    def failed_transaction(self, routed: Collection[str]) -> float:
+        """The longest that a request which gets no reply keeps the link."""
+        times = [self._unanswered(each) for each in (*self._all_reads(routed), *self.writes)]
+        # A driver with no probe names no read that a client might send, but its timeout is known.
+        unprobed = [device for device in self.devices if device.name in routed and not device.driver.probe()]
+        return max([*times, *(device.options.timeout for device in unprobed)])
+
+    def _all_reads(self, routed: Collection[str]) -> list[Sent]:
+        asked = [_largest_read(device) for device in self.devices if device.name in routed]
+        return [*self.reads, *filter(None, asked)]
 
     def _unanswered(self, sent: Sent) -> float:
         device, exchange = sent.device, sent.exchange
@@ -86,9 +95,14 @@ class LinkPlan:
 
 
 def plan_links(
-    transfers: Sequence[TransferSpec], surveys: Sequence[SurveySpec], devices: Devices, *, serial_only: bool = False
+    transfers: Sequence[TransferSpec],
+    surveys: Sequence[SurveySpec],
+    devices: Devices,
+    *,
+    serial_only: bool = False,
+    routed: Collection[str] = (),
 ) -> list[LinkPlan]:
-    """The links that transfers and surveys use."""
+    """The links that transfers and surveys use, and those of the `routed` devices."""
     wired = [
         each for each in devices.values() if isinstance(each, DeviceSpec) and (each.link.serial or not serial_only)
     ]
@@ -107,7 +121,7 @@ def plan_links(
     for (name, every, _), writes in _batches(groups, planned).items():
         device, plan = planned[name]
         plan.writes += [Sent(device, exchange, every) for exchange in _write_exchanges(device, writes)]
-    return [plan for plan in plans if plan.reads or plan.writes]
+    return [plan for plan in plans if plan.reads or plan.writes or any(each.name in routed for each in plan.devices)]
 
 
 def overloads(transfers: Sequence[TransferSpec], surveys: Sequence[SurveySpec], devices: Devices) -> Iterator[str]:

@@ -1,0 +1,102 @@
+"""The longest waits that the bridge promises while devices fail, worked out for the links of one file.
+
+They are multiples of T, the time for which one request that gets no reply keeps its link.
+"""
+
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Sequence
+
+import attrs
+
+from bridge.devices.spec import DeviceSpec
+from bridge.polling.spec import SurveySpec, TransferSpec
+from bridge.settings.busload import Devices, LinkPlan, plan_links
+
+FAILING_READS_SHARE = 0.1  # of a link's time
+FAILING_WRITES_SHARE = 0.2
+LONE_UNIT_SHARE = 0.5  # for the tries of a dead unit that has its link to itself
+SHORTEST_PROBE_INTERVAL = 1.0  # seconds between two tries of one dead unit
+FAILURES_BEFORE_A_COMMAND = 2  # failed transactions that a new command may have to wait for
+TIMEOUTS_BEYOND_RETRIES = 3  # before a source counts as failed
+
+
+def command_wait(period: float, failed_transaction: float) -> float:
+    """From a change at the source until the new value is on the wire."""
+    return period + FAILURES_BEFORE_A_COMMAND * failed_transaction
+
+
+def write_rotation(failing_units: int, failed_transaction: float) -> float:
+    """Until each of the failing units that have new values has had its turn."""
+    return failing_units * failed_transaction / FAILING_WRITES_SHARE
+
+
+def probe_rotation(dead_units: int, failed_transaction: float, *, alone: bool = False) -> float:
+    """Until each dead unit has been tried."""
+    share = LONE_UNIT_SHARE if alone else FAILING_READS_SHARE
+    return max(SHORTEST_PROBE_INTERVAL, dead_units * failed_transaction / share)
+
+
+def fallback_wait(transfer: TransferSpec, source: DeviceSpec) -> float:
+    """From the failure of the source until the fallback is due."""
+    return transfer.keys.every + (source.options.retries + TIMEOUTS_BEYOND_RETRIES) * source.options.timeout
+
+
+def status_wait(transfer: TransferSpec, source: DeviceSpec) -> float:
+    """A copy that grows old clears its status bit before the read has failed, but it brings no fallback."""
+    return min(fallback_wait(transfer, source), transfer.stale_after)
+
+
+@attrs.frozen
+class LinkBounds:
+    """In seconds. A dict has the longest wait for each period, and None is a wait that cannot arise on this link."""
+
+    device: DeviceSpec  # any one on the link
+    units: int
+    written_units: int
+    failed_transaction: float
+    commands: dict[float, float]
+    all_writes_failing: float | None
+    found_if_one_dead: float | None
+    found_if_most_dead: float | None  # all but one
+    statuses: dict[float, float]  # of the transfers whose source is on this link
+    fallbacks: dict[float, float]
+
+
+def link_bounds(
+    transfers: Sequence[TransferSpec], surveys: Sequence[SurveySpec], devices: Devices, routed: Collection[str]
+) -> list[LinkBounds]:
+    """For each link that is in use. Clients reach the `routed` devices."""
+    by_source = defaultdict(list)
+    for transfer in transfers:
+        by_source[transfer.source.name].append(transfer)
+    return [_bounds(plan, by_source, routed) for plan in plan_links(transfers, surveys, devices, routed=routed)]
+
+
+def _bounds(plan: LinkPlan, by_source: dict[str, list[TransferSpec]], routed: Collection[str]) -> LinkBounds:
+    failed = plan.failed_transaction(routed)
+    polled = [each.device for each in (*plan.reads, *plan.writes)]
+    units = _count_units([*polled, *(device for device in plan.devices if device.name in routed)])
+    written = _count_units(each.device for each in plan.writes)
+    copies = [(transfer, device) for device in plan.devices for transfer in by_source.get(device.name, ())]
+    return LinkBounds(
+        plan.devices[0],
+        units,
+        written,
+        failed,
+        commands=longest((each.every, command_wait(each.every, failed)) for each in plan.writes),
+        all_writes_failing=write_rotation(written, failed) if written else None,
+        found_if_one_dead=probe_rotation(1, failed, alone=units == 1) if units else None,
+        found_if_most_dead=probe_rotation(units - 1, failed) if units > 2 else None,
+        statuses=longest((each.keys.every, status_wait(each, source)) for each, source in copies if each.status),
+        fallbacks=longest((each.keys.every, fallback_wait(each, source)) for each, source in copies if each.fallback),
+    )
+
+
+def _count_units(devices: Iterable[DeviceSpec]) -> int:
+    """Two names for one unit are one, and a broadcast is none, since nothing is to answer it."""
+    return len({each.machine for each in devices if each.unit_for(None) != each.driver.broadcast_unit})
+
+
+def longest(waits: Iterable[tuple[float, float]]) -> dict[float, float]:
+    """From pairs of a period and a wait, the longest wait for each period, in rising order of period."""
+    return dict(sorted(waits))
