@@ -48,6 +48,10 @@ class Copy:
         coming = self.sending or (self._held if self.sure else None)
         self.owed |= data != coming or now >= self._refresh_at
 
+    def retry(self) -> None:
+        self.retry_at = -math.inf
+        self.owed |= self._wanted is not None and self._held is None and not self.sending
+
     def doubt(self) -> None:
         self.sure, self.retry_at = False, -math.inf
 

@@ -37,6 +37,14 @@ class Status:
         del self.target.doubters[self.doubt]
         self.target.clearing.pop(self._out_of_reach, None)
 
+    @property
+    def period(self) -> float:
+        return min(copy.every for copy in self.bit.copies)
+
+    def retry(self) -> None:
+        self.bit.retry()
+        self._outbox.mark_dirty(self)
+
     def doubt(self) -> None:
         self.bit.doubt()
         self._withdraw_if_void()
@@ -52,12 +60,12 @@ class Status:
             return
         self._withdraw_if_void()
         for copy in bit.open_round(now):
-            self._outbox.stir(self.transfers[copy])
+            self._outbox.mark_dirty(self.transfers[copy])
         is_repeat = bit.says is False
         if (value := bit.begin(now)) is not None:
             write, ended = self.place.write(1, bytes([value])), partial(self._ended, value)
             kind, urgent = (self._cycle, value), not (value or is_repeat)
-            caller = self._outbox.post(self.target.device, write, kind, ended, urgent=urgent)
+            caller = self._outbox.post(self, self.target.device, write, kind, ended, urgent=urgent)
             if value:
                 self._one = caller
             else:
@@ -67,7 +75,7 @@ class Status:
     def _out_of_reach(self) -> None:
         self.bit.out_of_reach = True
         for transfer in self.transfers.values():
-            self._outbox.stir(transfer)
+            self._outbox.mark_dirty(transfer)
 
     def _ended(self, value: bool, fault: Fault | None, now: float) -> None:
         before = self.fault, self.bit.is_clear
@@ -84,8 +92,8 @@ class Status:
             self.fault = fault
         if fault or before != (self.fault, self.bit.is_clear):
             for transfer in self.transfers.values():
-                self._outbox.stir(transfer)
-        self._outbox.stir(self)
+                self._outbox.mark_dirty(transfer)
+        self._outbox.mark_dirty(self)
 
 
 class Heartbeat:
@@ -105,7 +113,14 @@ class Heartbeat:
         if self._free:
             self._count, self._free = self._count + 1, False
             write = self._place.write(16, bits.to_bytes(self._count, 16))
-            self._outbox.post(self._target.device, write, (self._spec.cycle, "heartbeat"), self._ended)
+            self._outbox.post(self, self._target.device, write, (self._spec.cycle, "heartbeat"), self._ended)
+
+    @property
+    def period(self) -> float:
+        return self._spec.keys.every
+
+    def retry(self) -> None:
+        """Its next count goes at its next tick."""
 
     def _ended(self, fault: Fault | None, now: float) -> None:
         self._free = True

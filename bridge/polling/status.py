@@ -88,6 +88,9 @@ class StatusBit:
         if self.says is not False:
             self.says, self._set_at = None, max(self._set_at, self._round_began + _BETWEEN_DOUBTS)
 
+    def retry(self) -> None:
+        self._clear_at = self._set_at = -math.inf
+
     def last_chance(self) -> None:
         self.failed_clears, self._clear_at = 0, -math.inf
 

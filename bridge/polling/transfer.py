@@ -108,7 +108,7 @@ class Transfer:
             self._began = reading.began
         else:
             self.health.record(now - reading.began)
-        self._outbox.stir(self)
+        self._outbox.mark_dirty(self)
 
     def _give_up(self, last_word: bytes | None, now: float) -> None:
         self._copy.fail(last_word, now)
@@ -124,6 +124,14 @@ class Transfer:
             if target.condition.heard > -math.inf:  # else only its own write tells each copy that the device is there
                 target.hailed = now
 
+    @property
+    def period(self) -> float:
+        return self.spec.keys.every
+
+    def retry(self) -> None:
+        self._copy.retry()
+        self._outbox.mark_dirty(self)
+
     def _doubt(self) -> None:
         self._copy.doubt()
         if self._copy.failed:
@@ -133,7 +141,7 @@ class Transfer:
 
     def _written(self, fault: Fault | None, now: float) -> None:
         self._data = None
-        self._outbox.stir(self)
+        self._outbox.mark_dirty(self)
         if fault is GONE:
             self._copy.unsent()
             return
@@ -159,13 +167,13 @@ class Transfer:
         fresh = now < fresh_until
         if status:
             status.bit.judge(copy, fresh=fresh)
-            self._outbox.stir(status)
+            self._outbox.mark_dirty(status)
         may_fall_back = copy.failed and (not status or status.bit.allows_fallback(elsewhere=self._status_elsewhere))
         if data := copy.begin(now, may_fall_back=may_fall_back):
             device, point = self.target.device, self.spec.target.point
             write = Write(*self._where, data + bytes(self.spec.padding // 8), self._atom)
             device = Scaling(device, point) if point and point.scale_from else device
-            caller = self._outbox.post(device, write, self._cycle, self._written, urgent=copy.urgent)
+            caller = self._outbox.post(self, device, write, self._cycle, self._written, urgent=copy.urgent)
             self._data = None if copy.failed else caller
         for when in (fresh_until, copy.retry_at, self._first_due):
             if when > now:
