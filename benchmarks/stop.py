@@ -134,9 +134,10 @@ class Trial:
     async def _give_stops(self, end: float) -> None:
         chance, occasions = self._chance("stops"), []
         async with trio.open_nursery() as reloads:
-            while trio.current_time() < end:
+            while trio.current_time() < end or not self.stops:
                 self._plc.put("D", plant.COMMAND_WORD, RUN)
-                if not await until(lambda: self.line.command == RUN, max(end - trio.current_time(), 0)):
+                patience = max(end - trio.current_time(), 0) if self.stops else GIVE_UP
+                if not await until(lambda: self.line.command == RUN, patience):
                     break
                 await trio.sleep(chance.uniform(0.2, 1.5))
                 occasions = occasions or chance.sample([AT_RANDOM, *OCCASIONS], 1 + len(OCCASIONS))
@@ -172,12 +173,12 @@ class Trial:
             while True:
                 for unit in METERS:
                     first, sent = plant.STRIDE * (unit - 1), trio.current_time()
-                    self._judge(await scada.read(first, 2 * len(REGISTERS)), unit, sent, is_copy=False)
+                    self.judge(await scada.read(first, 2 * len(REGISTERS)), unit, sent, is_copy=False)
                     copy = await scada.read(plant.FIRST_COPY + first, 2 * len(REGISTERS))
-                    self._judge(copy, unit, started, is_copy=True)
+                    self.judge(copy, unit, started, is_copy=True)
                     await trio.sleep(0.5)
 
-    def _judge(self, words: list[int] | Failed, unit: int, since: float, *, is_copy: bool) -> None:
+    def judge(self, words: list[int] | Failed, unit: int, since: float, *, is_copy: bool) -> None:
         if isinstance(words, Failed):
             self.counts["errors"] += 1
             return
