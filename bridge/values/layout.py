@@ -19,6 +19,7 @@ from protocols.options import number
 _LARGEST_FLOAT = {"f32": 3.4028234663852886e38, "f64": sys.float_info.max}
 Number = int | float
 NO_READING = Fault(Cause.DEVICE, 'the device gave the value that means "no reading"')
+NOT_A_NUMBER = Fault(Cause.DEVICE, "the device gave NaN or infinity")
 NOT_BCD = Fault(Cause.DEVICE, "the device gave a digit that is not BCD")
 _MOST_EXPONENT = 10  # SunSpec's
 _DIGITS = tuple(f".{digits}g" for digits in range(1, 10))
@@ -151,6 +152,10 @@ class Layout:
             raise ValueError(f"{written} does not fit {self.kind}")
         return self.pack([value])
 
+    def is_finite(self, data: bytes) -> bool:
+        """False if any of the values is a float's NaN or infinity."""
+        return not self.is_float or all(map(math.isfinite, self.unpack(data)))
+
     def is_same(self, data: bytes, raw: bytes) -> bool:
         """One NaN is as good as another."""
         return data == raw or (self.is_float and math.isnan(self.unpack(raw)[0]) and math.isnan(self.unpack(data)[0]))
@@ -208,37 +213,47 @@ class Conversion:
             return plain
         return b"".join(plain[at : at + length] + b"\0" for at in range(0, len(plain), length + 1))
 
-    def forward(self, data: bytes) -> tuple[Result, int]:
-        """The converted data, and how many values were clamped."""
+    def forward(self, data: bytes, *, keeps_nan: bool = False) -> tuple[Result, int]:
+        """The converted data, and how many values were clamped.
+
+        NaN and infinity are no readings. With `keeps_nan`, they stay what they are where the target is a float.
+        """
         if self.exponent:
             split = self.exponent.split(data)
-            return (split, 0) if isinstance(split, Fault) else self.times(split[1]).forward(split[0])
+            if isinstance(split, Fault):
+                return split, 0
+            return self.times(split[1]).forward(split[0], keeps_nan=keeps_nan)
         if self.invalid and self.source.is_same(data, self.invalid):
             return NO_READING, 0
         if self.source.kind in BCD and any(map(math.isnan, self.source.unpack(data))):
             return NOT_BCD, 0
+        if not (keeps_nan and self.target.is_float) and not self.source.is_finite(data):
+            return NOT_A_NUMBER, 0
         if self.keeps_numbers:
             return self.target.reorder(self._trimmed(self.source.reorder(data))), 0
-        result = _convert(data, self.source, self.target, self.scale, self.offset)
-        if result and not self.clamps and (result[1] or not all(map(math.isfinite, self.target.unpack(result[0])))):
+        result, clamped = _convert(data, self.source, self.target, self.scale, self.offset)
+        if clamped and not self.clamps:
             return Fault(Cause.VALUE, "the value does not fit the point that it goes to"), 0
-        return result or (Fault(Cause.DEVICE, f"the device gave NaN, which {self.target.kind} cannot hold"), 0)
+        return result, clamped
 
     def backward(self, data: bytes) -> Result:
         if self.target.kind in BCD and any(map(math.isnan, self.target.unpack(data))):
             return Fault(Cause.VALUE, "the value has a digit that is not BCD")
+        if not self.target.is_finite(data):
+            return Fault(Cause.VALUE, "NaN and infinity are not written")
         if self.keeps_numbers:
             plain = self.target.reorder(data)
             if plain != self._trimmed(plain):
                 return Fault(Cause.VALUE, f"the text does not fit the device's {self.source.kind}")
             return self.source.reorder(plain)
-        result = _convert(data, self.target, self.source, 1 / self.scale, -self.offset / self.scale)
-        if not result or result[1]:
+        result, clamped = _convert(data, self.target, self.source, 1 / self.scale, -self.offset / self.scale)
+        if clamped:
             return Fault(Cause.VALUE, f"the value does not fit the device's {self.source.kind}")
-        return result[0]
+        return result
 
 
-def _convert(data: bytes, old: Layout, new: Layout, scale: Fraction, offset: Fraction) -> tuple[bytes, int] | None:
+def _convert(data: bytes, old: Layout, new: Layout, scale: Fraction, offset: Fraction) -> tuple[bytes, int]:
+    """NaN and infinity may be among the values only if `new` is a float."""
     times, plus = scale.numerator * offset.denominator, offset.numerator * scale.denominator
     over = scale.denominator * offset.denominator
     values, clamped = [], 0
@@ -247,12 +262,8 @@ def _convert(data: bytes, old: Layout, new: Layout, scale: Fraction, offset: Fra
             top, bottom = value.as_integer_ratio()
             value, cut = new.fit(top * times + bottom * plus, bottom * over)
             clamped += cut
-        elif new.is_float:
-            value = value if times > 0 else -value
-        elif math.isnan(value):
-            return None
-        else:
-            value, clamped = new.bounds[(value > 0) == (times > 0)], clamped + 1
+        elif times < 0:
+            value = -value
         values.append(value)
     return new.pack(values), clamped
 

@@ -10,12 +10,11 @@ from functools import cached_property
 
 import attrs
 
-from bridge.values.layout import NO_READING, NOT_BCD, Exponent, Layout, pack_text, shortest, text_of
-from protocols.model import Address, Cause, Fault, Read, Write
+from bridge.values.layout import NO_READING, NOT_A_NUMBER, NOT_BCD, Exponent, Layout, pack_text, shortest, text_of
+from protocols.model import Address, Fault, Read, Write
 from protocols.options import boolean, nearest, number
 
 Value = bool | int | float | str
-_NOT_A_NUMBER = Fault(Cause.DEVICE, "the device gave NaN or infinity")
 _ONE, _ZERO = Fraction(1), Fraction(0)
 
 
@@ -77,7 +76,7 @@ class Point:
             return text_of(data, layout)
         raw = layout.unpack_one(data)
         if not math.isfinite(raw):
-            return _NOT_A_NUMBER if layout.is_float else NOT_BCD
+            return NOT_A_NUMBER if layout.is_float else NOT_BCD
         if not self.is_scaled:
             return bool(raw) if layout.kind == "bool" else shortest(raw, layout)
         # In whole numbers, which are as exact as Fractions and several times as quick.
@@ -87,7 +86,7 @@ class Point:
         try:
             return top if bottom == 1 and not layout.is_float else top / bottom
         except OverflowError:
-            return _NOT_A_NUMBER
+            return NOT_A_NUMBER
 
     def encode(self, value: object, factor: Fraction = _ONE) -> Write:
         """`factor` is what scale_from holds now. A scaled value goes to the nearest step. Raises ValueError."""

@@ -26,7 +26,7 @@ def conversion(old, new, scale="1", offset="0"):
         ("u16", "i16", "1", "-40", 10, -30, 0),
         ("i16", "u16", "1", "0", -1, 0, 1),
         ("f32", "i16", "1", "0", 1e9, 32767, 1),
-        ("f32", "i16", "-1", "0", math.inf, -32768, 1),
+        ("f32", "i16", "-1", "0", 3e38, -32768, 1),
         ("u64", "i64", "1", "1", 2**62 + 1, 2**62 + 2, 0),
         ("f64", "f32", "1", "0", 1e300, struct.unpack("<f", hx("FFFF7F7F"))[0], 1),
     ],
@@ -40,7 +40,16 @@ def test_nan_never_becomes_a_number():
     nan = Layout("f32").pack([math.nan])
     assert isinstance(conversion("f32", "i16").forward(nan)[0], Fault)
     assert isinstance(conversion("i16", "f32").backward(nan), Fault)
-    assert math.isnan(Layout("f64").unpack(conversion("f32", "f64", "2").forward(nan)[0])[0])
+    assert math.isnan(Layout("f64").unpack(conversion("f32", "f64", "2").forward(nan, keeps_nan=True)[0])[0])
+
+
+@pytest.mark.parametrize("value", [math.nan, math.inf, -math.inf])
+@pytest.mark.parametrize("other", ["f32", "f64", "i16"])
+def test_what_is_not_finite_is_no_reading_and_is_never_written(value, other):
+    data = Layout("f32").pack([1.0, value])
+    assert isinstance(conversion("f32", other).forward(data)[0], Fault)
+    assert isinstance(conversion(other, "f32").backward(data), Fault)
+    assert isinstance(conversion("f32", other).forward(data, keeps_nan=True)[0], Fault) == (other == "i16")
 
 
 @pytest.mark.parametrize(
