@@ -191,14 +191,15 @@ def _rows(spec: DeviceSpec, writes: Sequence[Write]) -> list[list[int]]:
     room = 0
 
     def tears_a_field(row: list[Write]) -> bool:
-        """Over a word of loose bits may go as whole bytes and a rest, in two frames."""
-        return sum(each.size for each in row) > 16 and any(1 < each.size < 16 for each in row)
+        """Loose bits beyond one word may go in several requests, those that turn off apart from the others."""
+        several_words = row[0].start // 16 != (row[-1].start + row[-1].size - 1) // 16
+        return several_words and any(1 < each.size < 16 for each in row)
 
     for number in sorted(range(len(writes)), key=lambda number: (writes[number].area.name, writes[number].start)):
         write = writes[number]
         loose = write.area.grain > 1 and bool((write.start | write.size) % 16)
         apart = follows != (write.area, loose, write.start) or write.size > room
-        if apart or (loose and tears_a_field([write, *(writes[each] for each in rows[-1][-16:])])):
+        if apart or (loose and tears_a_field([*(writes[each] for each in rows[-1][-16:]), write])):
             rows.append([])
             room = spec.driver.limit(write.area, True)
         rows[-1].append(number)

@@ -13,6 +13,7 @@ from protocols.modbus.addresses import COIL, HR, NOTATION
 from protocols.modbus.functions import FUNCTIONS, MAX_PDU, MAX_READ, MAX_WRITE, READ_FUNCTION, reply_size
 from protocols.model import Area, Cause, Fault, Native, Read, Result, Write
 from protocols.options import boolean, choice, key
+from protocols.switching import Switching, off_first
 
 
 def _failure(code: int, pdu: bytes) -> Fault:
@@ -89,15 +90,23 @@ class ModbusDriver(Driver):
         start, size = bits.widen(write.start, write.size, area.grain)
         value = bits.to_int(write.data) << write.start - start
         mask = (bits.ones(write.size) if write.mask is None else write.mask) << write.start - start
+        is_bits = area is COIL or any((at | length) % 8 for at, length in bits.runs(mask))
+        requests: list[Switching[int]] = []  # each with its offset, from which its mask and value count
         if area is HR:
             for at in range(0, size, 16):
                 change = mask >> at & 0xFFFF
                 if change not in (0, 0xFFFF):
-                    yield from self._change_bits(start + at, value >> at & change, change)
+                    requests.append(Switching(at, change, value >> at & change))
                     mask &= ~(change << at)
         for run in bits.runs(mask):
             for at, length in bits.chunks(*run, self.limit(area, True), write.atom):
-                yield self._write_whole(area, start + at, length, value >> at, write.single)
+                requests.append(Switching(at, bits.ones(length), value >> at & bits.ones(length), area is COIL))
+        for each in off_first(requests) if is_bits and len(requests) > 1 else requests:
+            if area is HR and each.mask & 0xFFFF != 0xFFFF:
+                yield from self._change_bits(start + each.place, each.value & each.mask, each.mask)
+                continue
+            for at, length in bits.runs(each.mask):
+                yield self._write_whole(area, start + each.place + at, length, each.value >> at, write.single)
         return b""
 
     def _change_bits(self, start: int, value: int, change: int) -> Generator[Exchange, bytes, None]:

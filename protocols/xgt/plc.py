@@ -10,6 +10,7 @@ from protocols import bits
 from protocols.adapter import Driver, Exchange, Notation, Steps
 from protocols.model import Area, Cause, Fault, Native, Read, Write
 from protocols.options import choice, key
+from protocols.switching import Effect
 from protocols.xgt import blocks, bodies, names, requests
 from protocols.xgt.addresses import XgtNotation
 from protocols.xgt.blocks import MAX_BLOCKS, Blocks
@@ -67,15 +68,28 @@ class PlcDriver(Driver):
             whole, loose = [], [at for at in range(write.size) if mask >> at & 1]
         if loose and area.name in CONTACTS:
             return Fault(Cause.VALUE, f"a bit of a {area.name} word cannot be written: %{area.name}X is the contact")
-        if loose:
-            family = FAMILIES[self.cpu]
-            each = [Block(names.bit_name(area, write.start + at, family), 1, bytes([value >> at & 1])) for at in loose]
-            for access in self._in_frames(each):
-                yield self.writing(access)
-        for run in whole:
-            for at, size in bits.chunks(*run, self.room(area, write.start + write.size), write.atom):
-                block = Block(names.byte_name(area, write.start + at), size // 8, bits.to_bytes(value >> at, size))
-                yield self.writing(Access(WRITE, CONTINUOUS, (block,)))
+        family = FAMILIES[self.cpu]
+        each = [Block(names.bit_name(area, write.start + at, family), 1, bytes([value >> at & 1])) for at in loose]
+        chunks = [
+            chunk for run in whole for chunk in bits.chunks(*run, self.room(area, write.start + write.size), write.atom)
+        ]
+        frames = list(self._in_frames(each))
+        after: list[Access] = []
+        if loose and len(frames) + len(chunks) > 1:
+            # Bits that turn off go first, so that forward and reverse are never on together.
+            off, on = ([block for block in each if block.data[0] == state] for state in (0, 1))
+            if chunks:
+                frames, after = list(self._in_frames(off)), list(self._in_frames(on))
+                chunks.sort(key=lambda chunk: Effect.of(bits.ones(chunk[1]), value >> chunk[0]))
+            else:
+                frames = list(self._in_frames(off + on))
+        for access in frames:
+            yield self.writing(access)
+        for at, size in chunks:
+            block = Block(names.byte_name(area, write.start + at), size // 8, bits.to_bytes(value >> at, size))
+            yield self.writing(Access(WRITE, CONTINUOUS, (block,)))
+        for access in after:
+            yield self.writing(access)
         return b""
 
     def _in_frames(self, loose: list[Block]) -> Iterator[Access]:
