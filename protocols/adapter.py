@@ -60,6 +60,8 @@ class Framer(ABC):
 
 class ServerCodec(ABC):
     framer: Framer
+    tells_mode: ClassVar[bool] = False  # whether replies say RUN or STOP; if so, `mode` is set before each `encode`
+    mode: str | None = None  # "stop", "error" or "debug", if the request reached a PLC in that mode
 
     @abstractmethod
     def decode(self, frame: bytes) -> Request | None:

@@ -8,8 +8,9 @@ import attrs
 import trio
 
 from bridge.devices.base import Device
-from bridge.devices.points import gather, scaled_write
+from bridge.devices.points import gather
 from bridge.devices.spec import BuiltinSpec, DeviceSpec
+from bridge.devices.writes import Part, block_writer
 from bridge.steps import Caller, Done, Trip, perform
 from bridge.values.kinds import is_kind
 from bridge.values.points import Point, Value, show
@@ -118,7 +119,7 @@ async def write_point(
         )
         return write
 
-    result = await perform(scaled_write(device, unit, point, make), _caller(who, patience))
+    result = await perform(block_writer([Part(device, unit, make, point)]), _caller(who, patience))
     is_broadcast = isinstance(result, Fault) and result.cause is Cause.UNANSWERED and written
     return result if isinstance(result, Fault) and not is_broadcast else written[0]
 

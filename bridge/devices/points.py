@@ -1,89 +1,177 @@
-"""Reading and writing what takes more than one range: a point, and the scale factor that belongs to it."""
+"""Reading points, so that a value has the scale factor of its own moment.
 
-from collections.abc import Callable, Sequence
-from fractions import Fraction
+A device may change a value's range at any time, and the value and its factor then change together. So the two are
+taken from one reply where the plan has them in one transaction. Otherwise the factor is read before and after the
+value, and the value counts only if the factor stood still.
+"""
+
+from collections.abc import Callable, Collection, Sequence
 from functools import partial
 
 from bridge.devices.base import Device
-from bridge.steps import Caller, Deliver, Done, Step, Trip
+from bridge.devices.fetch import Fetch
+from bridge.devices.writes import point_writer
+from bridge.steps import Caller, Deliver, Step, Trip, in_turn
 from bridge.values.layout import Layout
 from bridge.values.points import Point
 from protocols.model import Cause, Fault, Read, Result, Write
 
 EXACT = Layout("f64")
+MOST_TRIES = 3
+FACTOR_MOVES = Fault(Cause.DEVICE, f"the scale factor changed while the value was read, {MOST_TRIES} times in a row")
+Group = Sequence[Read]  # a value, and then its scale factor if it has one
+Plan = Callable[[], Sequence[Trip]]
+Results = list[tuple[int, Result]]
 
 
-def gather(
-    device: Device, unit: int | None, groups: Sequence[Sequence[Read]], max_age: float = 0.0
-) -> Callable[[], Sequence[Trip]]:
-    """Like `Device.gatherer`. A group's result is its reads' data end to end, all from the same round."""
-    reads = [read for group in groups for read in group]
-    planned = device.gatherer(unit, reads, max_age)
-    if len(reads) == len(groups):
-        return planned
-    places = [(number, at) for number, group in enumerate(groups) for at in range(len(group))]
-    sizes = [len(group) for group in groups]
-
-    def one_round() -> Sequence[Trip]:
-        found: dict[int, dict[int, Result]] = {}
-
-        def join(deliver: Deliver, results: list[tuple[int, Result]]) -> None:
-            complete = []
-            for index, result in results:
-                number, at = places[index]
-                parts = found.setdefault(number, {})
-                parts[at] = result
-                if len(parts) == sizes[number]:
-                    complete.append((number, _joined([parts[at] for at in range(len(parts))])))
-            deliver(complete)
-
-        def joining(trip: Trip) -> Trip:
-            return lambda caller, deliver: trip(caller, partial(join, deliver))
-
-        return [joining(trip) for trip in planned()]
-
-    return one_round
+def gather(device: Device, unit: int | None, groups: Sequence[Group], max_age: float = 0.0) -> Plan:
+    """Like `Device.gatherer`. A group's result is its reads' data end to end, and it succeeds or fails as one."""
+    if all(len(group) == 1 for group in groups):
+        return device.gatherer(unit, [value for (value,) in groups], max_age)
+    return _ScaledPlan(device, unit, groups, max_age)
 
 
-def _joined(parts: list[Result]) -> Result:
-    faults = [part for part in parts if isinstance(part, Fault)]
-    return faults[0] if faults else b"".join(part for part in parts if isinstance(part, bytes))
+def _joined(value: Result, factor: Result) -> Result:
+    if isinstance(value, Fault):
+        return value
+    return factor if isinstance(factor, Fault) else value + factor
 
 
-def scaled_write(device: Device, unit: int | None, point: Point, make: Callable[[Fraction], Write | Fault]) -> Step:
-    """Reads the point's scale factor, if it has one, and writes what `make` makes of it."""
+class _ScaledPlan:
+    """Each group is served by exactly one trip: a transaction of the device's plan, or the bracket."""
 
-    def write(caller: Caller, done: Done, factor: Fraction) -> None:
-        if isinstance(made := make(factor), Fault):
-            done(made)
+    def __init__(self, device: Device, unit: int | None, groups: Sequence[Group], max_age: float) -> None:
+        self._device, self._unit, self._groups, self._max_age = device, unit, groups, max_age
+        scaled = [number for number, group in enumerate(groups) if len(group) > 1]
+        # The values are numbered as their groups are, and the factors follow them.
+        self._factor_of = {number: len(groups) + at for at, number in enumerate(scaled)}
+        reads = [group[0] for group in groups] + [groups[number][1] for number in scaled]
+        self._plan = device.gatherer(unit, reads, max_age)
+        self._planned: Sequence[Trip] | None = None
+        self._trips: list[Trip] = []
+
+    def __call__(self) -> Sequence[Trip]:
+        planned = self._plan()
+        if planned is not self._planned:
+            fetches = [trip for trip in planned if isinstance(trip, Fetch)]
+            self._planned = planned
+            self._trips = self._around(fetches) if len(fetches) == len(planned) else self._without_plan()
+        return self._trips
+
+    def _around(self, fetches: list[Fetch]) -> list[Trip]:
+        trips: list[Trip] = []
+        apart = set(self._factor_of)
+        for fetch in fetches:
+            values = [number for number in sorted(fetch.numbers) if number < len(self._groups)]
+            served = {number: self._factor_of.get(number) for number in values}
+            served = {number: factor for number, factor in served.items() if factor is None or factor in fetch.numbers}
+            if served:
+                trips.append(partial(_in_one_reply, fetch, served, self._bracket_maker()))
+                apart -= served.keys()
+        if apart:
+            trips.append(self._bracket_maker()(sorted(apart)))
+        return trips
+
+    def _without_plan(self) -> list[Trip]:
+        """For a device that does not say which reads go together."""
+        plain = [number for number in range(len(self._groups)) if number not in self._factor_of]
+
+        def renumbered(trip: Trip, caller: Caller, deliver: Deliver) -> None:
+            trip(caller, lambda results: deliver([(plain[at], result) for at, result in results]))
+
+        plan = self._device.gatherer(self._unit, [self._groups[number][0] for number in plain], self._max_age)
+        return [*(partial(renumbered, trip) for trip in plan()), self._bracket_maker()(list(self._factor_of))]
+
+    def _bracket_maker(self) -> Callable[[Sequence[int]], Trip]:
+        # Not a bound method: the trips would hold this plan in a circle, which only the garbage collector frees.
+        return partial(_Bracket, self._device, self._unit, self._groups)
+
+
+def _in_one_reply(
+    fetch: Fetch,
+    factor_of: dict[int, int | None],
+    bracket: Callable[[Sequence[int]], Trip],
+    caller: Caller,
+    deliver: Deliver,
+) -> None:
+    def joined(results: Results) -> Results:
+        found = dict(results)
+        return [
+            (number, found[number] if factor is None else _joined(found[number], found[factor]))
+            for number, factor in factor_of.items()
+        ]
+
+    def from_several_replies(results: Results) -> None:
+        found = dict(joined(results))
+        again = [number for number, result in found.items() if isinstance(result, bytes) and factor_of[number]]
+        if again:
+            bracket(again)(caller, lambda better: deliver(list((found | dict(better)).items())))
         else:
-            device.writer(unit, made)(caller, done)
+            deliver(list(found.items()))
 
-    def run(caller: Caller, done: Done) -> None:
-        def got(result: Result) -> None:
-            assert exponent
-            split = result if isinstance(result, Fault) else exponent.split(result)
-            if isinstance(split, Fault):
-                done(split)
-            else:
-                write(caller, done, split[1])
+    fetch.run(caller, lambda results: deliver(joined(results)), from_several_replies)
 
-        if (exponent := point.exponent) and point.scale_from:
-            device.reader(unit, point.scale_from.read)(caller, got)
+
+class _Reads:
+    """Some groups' values, or their factors, always from the device and never from the cache."""
+
+    def __init__(self, device: Device, unit: int | None, reads: dict[int, Read]) -> None:
+        places = {read: at for at, read in enumerate(dict.fromkeys(reads.values()))}
+        self._place_of = {number: places[read] for number, read in reads.items()}
+        self._plan = device.gatherer(unit, list(places))
+
+    def take(self, numbers: Collection[int], caller: Caller, done: Callable[[dict[int, Result]], None]) -> None:
+        def deliver(results: Results) -> None:
+            found = dict(results)
+            done({number: found[self._place_of[number]] for number in numbers})
+
+        if not numbers:
+            done({})
+            return
+        wanted = {self._place_of[number] for number in numbers}
+        in_turn([trip for trip in self._plan() if not isinstance(trip, Fetch) or wanted & trip.numbers])(
+            caller, deliver
+        )
+
+
+class _Bracket:
+    """A trip that reads factors, values, and the factors again. A value whose factor moved is read once more."""
+
+    def __init__(self, device: Device, unit: int | None, groups: Sequence[Group], numbers: Sequence[int]) -> None:
+        self._numbers = numbers
+        self._values = _Reads(device, unit, {number: groups[number][0] for number in numbers})
+        self._factors = _Reads(device, unit, {number: groups[number][1] for number in numbers})
+
+    def __call__(self, caller: Caller, deliver: Deliver) -> None:
+        self._factors.take(self._numbers, caller, partial(self._try, caller, deliver, {}, MOST_TRIES))
+
+    def _try(
+        self, caller: Caller, deliver: Deliver, found: dict[int, Result], tries: int, factors: dict[int, Result]
+    ) -> None:
+        """`found` holds the groups that are settled, and `factors` what was last read for the others."""
+
+        def good(results: dict[int, Result]) -> dict[int, bytes]:
+            found.update((number, result) for number, result in results.items() if isinstance(result, Fault))
+            return {number: result for number, result in results.items() if isinstance(result, bytes)}
+
+        def got_values(results: dict[int, Result]) -> None:
+            values = good(results)
+            self._factors.take(values, caller, partial(compare, values))
+
+        def compare(values: dict[int, bytes], results: dict[int, Result]) -> None:
+            moved: dict[int, Result] = {}
+            for number, after in good(results).items():
+                if after == before[number]:
+                    found[number] = values[number] + after
+                else:
+                    moved[number] = after
+            self._try(caller, deliver, found, tries - 1, moved)
+
+        before = good(factors)
+        if before and tries:
+            self._values.take(before, caller, got_values)
         else:
-            write(caller, done, Fraction(1))
-
-    return run
-
-
-def point_writer(device: Device, unit: int | None, point: Point, value: object) -> Step:
-    def make(factor: Fraction) -> Write | Fault:
-        try:
-            return point.encode(value, factor)
-        except ValueError as error:
-            return Fault(Cause.VALUE, str(error))
-
-    return scaled_write(device, unit, point, make)
+            deliver([(number, found.get(number, FACTOR_MOVES)) for number in self._numbers])
 
 
 class Scaling(Device):

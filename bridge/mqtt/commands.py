@@ -10,11 +10,11 @@ import trio
 
 from bridge.daemon.runtime import Bridge
 from bridge.devices.base import Device
-from bridge.devices.points import point_writer
+from bridge.devices.writes import Ordered, Part, prepare
 from bridge.mqtt.bell import Bell
 from bridge.mqtt.command import Command, Refused, parse
 from bridge.mqtt.spool import Spool
-from bridge.steps import PATIENCE, Caller, perform
+from bridge.steps import PATIENCE, Caller, Done, perform
 from bridge.values.points import NO_POINTS, Points
 from protocols.model import Cause, Fault
 
@@ -91,39 +91,47 @@ class Commands:
                     raise Refused("the spool cannot record the id")
                 if not is_new:
                     return {"error": "this id has been used, so the command is not executed again", "repeated": True}
-                await self._check_scaled(job)
+                writes = await self._prepare(job)
             if self._closing or not self._still_holds(job):
                 raise Refused("the bridge is stopping, or has changed this device's settings")
         except trio.TooSlowError:
             return {"error": f"the command could not begin within {PATIENCE:g} s; nothing was written"}
         except Refused as refusal:
             return {"error": f"{refusal}; nothing was written"}
-        return await self._write(job)
+        return await self._write(job, writes)
 
     def _still_holds(self, job: _Job) -> bool:
         points = self.writable.get(job.name, NO_POINTS)
         is_same = self._bridge.devices.get(job.name) is job.device
         return is_same and all(points.get(point.name) == point for point, _ in job.command.values)
 
-    async def _check_scaled(self, job: _Job) -> None:
-        for point, value in job.command.values:
-            if point.scale_from and (exponent := point.exponent):
-                read = job.device.reader(None, point.scale_from.read)
-                result = await perform(read, Caller("mqtt", deadline=job.deadline))
-                split = result if isinstance(result, Fault) else exponent.split(result)
-                if isinstance(split, Fault):
-                    raise Refused(f"the scale factor of {point.name}: {split.detail}")
-                try:
-                    point.encode(value, split[1])
-                except ValueError as error:
-                    raise Refused(str(error)[:300]) from None
+    async def _prepare(self, job: _Job) -> Ordered:
+        """Raises Refused, unless every value fits at the scale factor that the device has now."""
+        parts = [Part.of(job.device, None, point, value) for point, value in job.command.values]
+        writes: Ordered = []
 
-    async def _write(self, job: _Job) -> dict[str, object]:
-        names, deadline = [point.name for point, _ in job.command.values], job.deadline
-        for at, (point, value) in enumerate(job.command.values):
+        def step(caller: Caller, done: Done) -> None:
+            def prepared(found: Ordered | Fault) -> None:
+                if isinstance(found, Fault):
+                    done(found)
+                else:
+                    writes.extend(found)
+                    done(b"")
+
+            prepare(parts, caller, prepared)
+
+        result = await perform(step, Caller("mqtt", deadline=job.deadline))
+        if isinstance(result, Fault):
+            raise Refused(result.detail[:300])
+        return writes
+
+    async def _write(self, job: _Job, writes: Ordered) -> dict[str, object]:
+        points = [job.command.values[number][0] for number, _ in writes]
+        names, deadline = [point.name for point in points], job.deadline
+        for at, (point, (_, write)) in enumerate(zip(points, writes, strict=True)):
             result: bytes | Fault = Fault(Cause.EXPIRED, "the bridge has changed this device's settings")
             if not at or self._still_holds(job):
-                result = await perform(point_writer(job.device, None, point, value), Caller("mqtt", deadline=deadline))
+                result = await perform(job.device.writer(None, write), Caller("mqtt", deadline=deadline))
             if isinstance(result, Fault):
                 # A text may go in several requests, of which the first were taken.
                 unsure = int(result.cause in _UNSURE or point.layout.is_text)

@@ -6,7 +6,7 @@ from functools import partial
 import attrs
 
 from bridge.devices.base import Device
-from bridge.devices.points import scaled_write
+from bridge.devices.writes import Part
 from bridge.routing.spec import RouteSpec
 from bridge.steps import Step, constant, then
 from bridge.values.layout import Conversion
@@ -61,7 +61,7 @@ class Route:
     def present(self, served: Read, data: bytes) -> Result:
         """The served range's data, from that of its `sources`."""
         if conversion := self.spec.conversion:
-            result, clamped = conversion.forward(data)
+            result, clamped = conversion.forward(data, keeps_nan=True)
             self.clamped += clamped
             if isinstance(result, Fault):
                 return result
@@ -80,16 +80,20 @@ class Route:
         step = self.device.reader(unit, source, self.spec.keys.max_age)
         return then(step, partial(self.present, served)) if self.spec.conversion or self.watched else step
 
-    def writer(self, unit: int | None, write: Write) -> Step | Fault:
-        point, conversion = self.spec.source.point, self.spec.conversion
-        if point and conversion and conversion.exponent and not self.spec.read_only:
+    def part(self, unit: int | None, write: Write) -> Part | Fault:
+        """A write that lies within this route, checked as far as it can be without its scale factor."""
+        source, conversion = self.spec.source, self.spec.conversion
+        if source.point and conversion and conversion.exponent and not self.spec.read_only:
             if (write.start, write.size, write.mask) != (self.start, conversion.target.size, None):
                 return _only_part(conversion)
-            return scaled_write(
-                self.device, unit, point, lambda factor: self.translate(write, conversion.times(factor))
-            )
+            return Part(self.device, unit, lambda factor: self.translate(write, conversion.times(factor)), source.point)
         translated = self.translate(write, conversion)
-        return translated if isinstance(translated, Fault) else self.device.writer(unit, translated)
+        if isinstance(translated, Fault):
+            return translated
+        if self.spec.is_padding:
+            return Part(self.device, unit, translated)
+        is_bits = translated.size == 1 or translated.area.grain == 1 or bool(self.end and source.at.is_bit)
+        return Part(self.device, unit, translated, source.point, is_bits and not source.point)
 
     def translate(self, write: Write, conversion: Conversion | None) -> Write | Fault:
         """A write that lies within this route, as the device must get it."""

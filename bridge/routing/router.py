@@ -2,6 +2,8 @@
 
 from collections.abc import Callable
 
+from bridge.devices.writes import Part, block_writer
+from bridge.routing.modes import Modes
 from bridge.routing.route import READ_ONLY, Route
 from bridge.routing.spec import by_unit
 from bridge.routing.table import Table
@@ -17,6 +19,7 @@ class Router:
     def __init__(self, routes: list[Route]) -> None:
         self.routes = routes
         self.devices = {route.device for route in routes}
+        self._modes = Modes(self.devices)
         self.passed_through = {route.device for route in routes if not route.end}
         self.plans: dict[Request, Plan] = {}  # of reads, which clients repeat for ever
         self._plan_bytes = 0
@@ -30,6 +33,12 @@ class Router:
 
     def serves(self, unit: int) -> bool:
         return self.table(unit) is not None
+
+    def mode(self, request: Request) -> str | None:
+        """The worst mode of the PLCs that a request reaches; None while all run, as far as is known."""
+        if not (halted := self._modes.halted()) or not (table := self.table(request.unit)):
+            return None
+        return Modes.worst(halted[device] for device in table.devices(request.operations) if device in halted)
 
     def plan(self, request: Request) -> Plan:
         if request.broadcast:
@@ -62,17 +71,21 @@ class Router:
             request = Request(request.unit, request.body, tuple(instead), unicast=request.unicast)
         if request.fault:
             return request.fault
-        steps: list[Step] = []
         if request.operations and not request.writes:
             return table.reader(unit, [each for each in request.operations if isinstance(each, Read)])
         if request.unicast and _would_broadcast(table, request, unit):
             return Fault(Cause.UNIT, f"station {unit} would be a broadcast; give the route's device a unit")
+        parts: list[Part] = []
+        readers: list[Step] = []  # a request that does both reads after it has written
         for operation in request.operations:
-            found = table.reader(unit, [operation]) if isinstance(operation, Read) else table.writers(unit, operation)
+            found = table.reader(unit, [operation]) if isinstance(operation, Read) else table.parts(unit, operation)
             if isinstance(found, Fault):
                 return found
-            steps += found if isinstance(found, list) else [found]
-        return sequence(steps, commits=request.writes)
+            if isinstance(found, list):
+                parts += found
+            else:
+                readers.append(found)
+        return sequence([block_writer(parts), *readers], commits=True)
 
     def _broadcast(self, request: Request) -> Plan:
         """Every unit that this server stands for gets the write, and no other."""

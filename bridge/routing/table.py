@@ -10,6 +10,7 @@ import attrs
 
 from bridge.devices.base import Device
 from bridge.devices.points import gather
+from bridge.devices.writes import Part
 from bridge.routing.route import Route
 from bridge.steps import Caller, Done, Step, Trip, sequence
 from protocols import bits
@@ -44,6 +45,13 @@ class Table:
             start, at = stop, at + 1
         return found
 
+    def devices(self, operations: Sequence[Read | Write]) -> set[Device]:
+        """Those that a request reaches. One that names no routed range is about them all."""
+        each_pieces = (self.pieces(each.area, each.start, each.size) for each in operations)
+        reached = [route for pieces in each_pieces if isinstance(pieces, list) for route, _ in pieces]
+        every = [self.whole] if self.whole else (route for routes in self._routes.values() for route in routes)
+        return {route.device for route in reached or every}
+
     def count_fetches(self, read: Read | Write) -> int:
         """The transactions that a read takes if none of its pieces share one."""
         pieces = self.pieces(read.area, read.start, read.size)
@@ -63,21 +71,21 @@ class Table:
             return of_reads[0][0][0].reader(unit, reads[0])
         return _Scattered(unit, of_reads).run
 
-    def writers(self, unit: int | None, write: Write) -> list[Step] | Fault:
+    def parts(self, unit: int | None, write: Write) -> list[Part] | Fault:
         pieces = self.pieces(write.area, write.start, write.size)
         if isinstance(pieces, Fault):
             return pieces
-        steps = []
+        found = []
         for route, served in pieces:
             part, offset = write, served.start - write.start
             if len(pieces) > 1:
                 mask = write.mask and write.mask >> offset & bits.ones(served.size)
                 data = bits.take(write.data, offset, served.size)
                 part = attrs.evolve(write, start=served.start, size=served.size, data=data, mask=mask)
-            if isinstance(step := route.writer(unit, part), Fault):
-                return step
-            steps.append(step)
-        return steps
+            if isinstance(checked := route.part(unit, part), Fault):
+                return checked
+            found.append(checked)
+        return found
 
 
 class _Scattered:

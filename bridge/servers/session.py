@@ -239,7 +239,10 @@ class Session:
             else:
                 health.failed(outcome)
         if slot.wanted:
-            frame = self._codec.encode(slot.frame, slot.request, outcome)
+            codec = self._codec
+            if codec.tells_mode:
+                codec.mode = self._server.router.mode(slot.request)
+            frame = codec.encode(slot.frame, slot.request, outcome)
             self._send(frame)
             if self._echo:
                 self._echo.sent(frame, self._clock(), is_request=frame == slot.frame)

@@ -24,6 +24,7 @@ class Lessons:
         self._largest: dict[Area, int] = {}
         self._suspects: set[tuple[Area, Span]] = set()
         self._apart: dict[Hashable, tuple[float, float]] = {}  # of joined writes and blocks: until when, and how long
+        self._failed_once: set[Hashable] = set()  # joined writes and blocks whose failure may have been chance
         self._next_end = math.inf
 
     def forget_old(self, now: float) -> None:
@@ -95,6 +96,14 @@ class Lessons:
     def goes_apart(self, key: Hashable, now: float) -> bool:
         return key in self._apart and now < self._apart[key][0]
 
+    def confirms(self, key: Hashable) -> bool:
+        """Note a failure that may have been chance. Returns whether the try before it failed too."""
+        if len(self._failed_once) > _MOST:
+            self._failed_once.clear()
+        again = key in self._failed_once
+        self._failed_once.add(key)
+        return again
+
     def failed_joined(self, key: Hashable, now: float, *, sure: bool, heard: float = math.inf) -> None:
         """Unless `sure`, the unit may only have been away, so the lesson is short and grows each time.
 
@@ -108,3 +117,4 @@ class Lessons:
 
     def worked_joined(self, key: Hashable) -> None:
         self._apart.pop(key, None)
+        self._failed_once.discard(key)

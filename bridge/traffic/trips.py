@@ -5,6 +5,8 @@ from functools import partial
 
 import trio
 
+from bridge.devices.fetch import Fetch
+from bridge.devices.interlock import interlocked
 from bridge.devices.spec import DeviceSpec
 from bridge.steps import Caller, Deliver, Done, Step, Trip, in_turn, trip_of
 from bridge.traffic import planner, recovery
@@ -17,6 +19,11 @@ from protocols.model import Cause, Fault, Read, Result, Write
 
 _BLOCKS = "blocks"  # the lesson that a unit takes no scattered reads
 _DRIFT = 0.1  # of the turnaround, before the plan is made anew
+
+
+def _in_pieces(number: int, step: Step) -> Fetch:
+    trip = trip_of(number, step)
+    return Fetch(frozenset([number]), lambda caller, deliver, deliver_apart: trip(caller, deliver_apart))
 
 
 class CurrentTrips:
@@ -58,7 +65,7 @@ class Gatherer:
         for number, read in enumerate(reads):
             part, *more = planner.fetches(spec, read)
             if more:
-                self._large.append(trip_of(number, reader(read)))
+                self._large.append(_in_pieces(number, reader(read)))
             else:
                 self._served_by.setdefault(read if part == read else part, []).append(number)
 
@@ -76,10 +83,10 @@ class Gatherer:
     def _range(self, run: Run) -> Trip:
         fetch, slices, unit = self._fetcher(run.whole), self._slices(run), self._unit
 
-        def trip(caller: Caller, deliver: Deliver) -> None:
+        def trip(caller: Caller, deliver: Deliver, deliver_apart: Deliver) -> None:
             def done(result: Result) -> None:
                 if isinstance(result, Fault):
-                    self._recover(run, result, caller, deliver)
+                    self._recover([run], result, caller, deliver_apart)
                     return
                 unit.lessons.answered(run.whole)
                 unit.shared_reads += len(slices) - 1
@@ -87,9 +94,9 @@ class Gatherer:
 
             fetch(caller, done)
 
-        return trip
+        return Fetch(frozenset(number for number, _, _ in slices), trip)
 
-    def _recover(self, run: Run, fault: Fault, caller: Caller, deliver: Deliver) -> None:
+    def _recover(self, runs: Sequence[Run], fault: Fault, caller: Caller, deliver: Deliver) -> None:
         spec, unit = self._spec, self._unit
 
         def ask(read: Read, caller: Caller, done: Done) -> None:
@@ -104,7 +111,7 @@ class Gatherer:
                 ]
             )
 
-        recovery.recover(run, fault, unit.lessons, caller, ask, hand_out)
+        recovery.recover_runs(runs, fault, unit.lessons, caller, ask, hand_out)
 
     def _frame(self, transaction: Transaction) -> Trip:
         order, unit = Order.sending(self._spec, self._unit, transaction.exchange), self._unit
@@ -113,39 +120,39 @@ class Gatherer:
             slices += self._slices(run, at)
             at += -(-run.whole.size // 8) * 8
 
-        def trip(caller: Caller, deliver: Deliver) -> None:
+        def trip(caller: Caller, deliver: Deliver, deliver_apart: Deliver) -> None:
             def judge(fault: Fault, results: list[tuple[int, Result]]) -> None:
-                if not any(isinstance(result, Fault) for _, result in results):
+                all_served = not any(isinstance(result, Fault) for _, result in results)
+                if all_served and (recovery.is_final(fault) or unit.lessons.confirms(_BLOCKS)):
                     unit.lessons.failed_joined(_BLOCKS, trio.current_time(), sure=fault.is_refusal)
-                deliver(results)
+                deliver_apart(results)
 
             def done(result: Result) -> None:
-                if isinstance(result, bytes):
-                    unit.lessons.worked_joined(_BLOCKS)
-                    unit.shared_reads += len(slices) - 1
-                    deliver([(number, bits.take(result, start, size)) for number, start, size in slices])
-                elif recovery.may_be_its_shape(result):
-                    in_turn([self._range(run) for run in transaction.runs])(caller, partial(judge, result))
-                else:
-                    deliver([(number, result) for number, _, _ in slices])
+                if isinstance(result, Fault):
+                    self._recover(transaction.runs, result, caller, partial(judge, result))
+                    return
+                unit.lessons.worked_joined(_BLOCKS)
+                unit.shared_reads += len(slices) - 1
+                deliver([(number, bits.take(result, start, size)) for number, start, size in slices])
 
             self._submit(order, caller, done)
 
-        return trip
+        return Fetch(frozenset(number for number, _, _ in slices), trip)
 
 
 def write_trips(spec: DeviceSpec, unit: Unit, submit: Submit, writes: Sequence[Write]) -> list[Trip]:
-    def alone(number: int) -> Trip:
-        return trip_of(number, partial(submit, Order.writing(spec, unit, writes[number])))
+    def alone(number: int) -> tuple[list[int], Trip]:
+        return [number], trip_of(number, partial(submit, Order.writing(spec, unit, writes[number])))
 
     def together(group: WriteGroup, caller: Caller, deliver: Deliver) -> None:
         def done(result: Result) -> None:
             if isinstance(result, bytes):
                 unit.lessons.worked_joined(group.key)
             elif (recovery.may_be_its_shape(result) or result.cause is Cause.OFFLINE) and not unit.liveness.dead:
-                unit.lessons.failed_joined(group.key, trio.current_time(), sure=False, heard=unit.condition.heard)
+                if recovery.is_final(result) or unit.lessons.confirms(group.key):
+                    unit.lessons.failed_joined(group.key, trio.current_time(), sure=False, heard=unit.condition.heard)
                 if result.is_refusal:  # after a silence it may have been done, and must not be sent again
-                    in_turn([alone(number) for number in group.numbers])(caller, deliver)
+                    in_turn(interlocked(writes, [alone(number) for number in group.numbers]))(caller, deliver)
                     return
             deliver([(number, result) for number in group.numbers])
 
@@ -155,10 +162,10 @@ def write_trips(spec: DeviceSpec, unit: Unit, submit: Submit, writes: Sequence[W
         else:
             submit(Order.writing(spec, unit, group.ranges[0], parts=parts), caller, done)
 
-    trips: list[Trip] = []
+    trips: list[tuple[list[int], Trip]] = []
     for group in planner.plan_writes(spec, writes):
         if len(group.numbers) == 1 or unit.broadcast or unit.lessons.goes_apart(group.key, trio.current_time()):
             trips += map(alone, group.numbers)
         else:
-            trips.append(partial(together, group))
-    return trips
+            trips.append((group.numbers, partial(together, group)))
+    return interlocked(writes, trips)

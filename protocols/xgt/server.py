@@ -17,6 +17,8 @@ from protocols.xgt.frames import HEADER
 from protocols.xgt.requests import Refusal, refusal
 
 _RUNNING = 1
+_STATES = {"stop": 2, "error": 4, "debug": 8}
+_STATE_BITS = 0x0F00  # of the header's PLC info
 _BAD_BCC = Trouble("bcc", "requests have a wrong BCC, as those of many clients do")
 _REPLY = struct.Struct("<HHHHH")
 
@@ -31,6 +33,8 @@ _decode_read = lru_cache(maxsize=4096)(_decode)
 
 
 class XgtServer(ServerCodec):
+    tells_mode = True
+
     def __init__(self, family: Family | None, *, strict_bcc: bool = False, plc_info: int | None = None) -> None:
         self.framer = frames.XgtFramer()
         self._family = family or DEFAULT
@@ -52,7 +56,7 @@ class XgtServer(ServerCodec):
             frames.FROM_SERVER,
             frame[14] | frame[15] << 8,
             company=frames.company_of(frame),
-            plc_info=self._plc_info,
+            plc_info=self._plc_info & ~_STATE_BITS | _STATES[self.mode] << 8 if self.mode else self._plc_info,
             cpu_info=self._family.cpu_info,
         )
 
@@ -64,7 +68,8 @@ class XgtServer(ServerCodec):
             return bodies.error_body(asked, outcome.error if isinstance(outcome, Refusal) else errors.code_of(outcome))
         if asked[0] == STATUS:
             cpu = self._family.cpu_info << 8 | self._family.cpu_type
-            return struct.pack("<6HIHHIIIHH", STATUS + 1, 0, 0, 0, 0, 0x18, 0, cpu, 0, _RUNNING, 0, 0, 0x0100, 0)
+            state = _STATES[self.mode] if self.mode else _RUNNING
+            return struct.pack("<6HIHHIIIHH", STATUS + 1, 0, 0, 0, 0, 0x18, 0, cpu, 0, state, 0, 0, 0x0100, 0)
         count = asked[6]
         body = _REPLY.pack(asked[0] + 1, asked[2], 0, 0, count)
         if asked[0] == READ:

@@ -4,6 +4,7 @@ import random
 import struct
 
 import pytest
+import trio
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -12,7 +13,7 @@ from bridge.traffic.planner import fetches, plan_reads, plan_writes
 from protocols.model import Read, Write
 from protocols.xgt.families import AREAS, CONTACTS, FAMILIES
 from tests.fake_cnet import FakeStation
-from tests.fakes import FakePlc
+from tests.fakes import FakePlc, lost
 from tests.rig import SCADA, device, route
 from tests.traffic.specs import spec_of, words
 from tests.wire import hx, xgt, xgt_read, xgt_write
@@ -134,14 +135,14 @@ async def test_scattered_words_share_a_frame(rig, count, keys, frames):
     assert len(plc.asked) == frames
 
 
-async def test_a_plc_that_refuses_blocks_is_read_by_ranges_at_once_and_from_then_on(rig):
+async def test_a_plc_that_refuses_blocks_is_read_by_ranges_at_once_and_after_a_second_refusal_always(rig):
     class OneBlockOnly(FakePlc):
         def execute(self, body):
             return super().execute(body) if body[6] == 1 else struct.pack("<3H", 0x55, 2, 0) + hx("FFFF 0100")
 
     scada = await scattered(rig, plc := OneBlockOnly(), 3)
-    assert [await scada.read(0, 3) for _ in range(2)] == [[0, 1, 2]] * 2
-    assert [body[6] for body in plc.asked] == [3, *[1] * 6]
+    assert [await scada.read(0, 3) for _ in range(3)] == [[0, 1, 2]] * 3
+    assert [body[6] for body in plc.asked] == [3, 1, 1, 1, 3, *[1] * 6]
 
 
 async def test_an_address_that_the_plc_lacks_does_not_end_the_sharing_of_frames(rig):
@@ -156,3 +157,21 @@ async def test_an_address_that_the_plc_lacks_does_not_end_the_sharing_of_frames(
 def test_bit_fields_that_touch_are_not_torn_between_frames():
     fields = [Write(M, 164, 12, hx("FF0F")), Write(M, 176, 12, hx("FF0F"))]
     assert [group.ranges for group in plan_writes(spec_of("xgt"), fields)] == [[each] for each in fields]
+
+
+async def test_one_stall_does_not_end_the_sharing_of_frames(rig, virtual_time):
+    scada = await scattered(rig, plc := FakePlc(), 3, retries=0)
+    plc.script = [lost]
+    assert await scada.read(0, 3) == [0, 1, 2]
+    plc.asked.clear()
+    assert await scada.read(0, 3) == [0, 1, 2]
+    assert [body[6] for body in plc.asked] == [3]
+
+
+@pytest.mark.parametrize("retries", [0, 1, 2])
+async def test_a_silent_plc_is_not_asked_for_each_of_its_blocks(rig, virtual_time, retries):
+    scada = await scattered(rig, plc := FakePlc(), 12, retries=retries, timeout="300ms")
+    plc.mute = True
+    began = trio.current_time()
+    assert await scada.read(0, 12) == 0x0B
+    assert trio.current_time() - began < (retries + 3) * 0.3 + 0.1

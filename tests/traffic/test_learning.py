@@ -13,7 +13,7 @@ from bridge.traffic.planner import Run, plan_reads
 from bridge.traffic.recovery import recover, search, share_out
 from protocols.modbus.addresses import HR
 from protocols.model import Cause, Fault, Write
-from tests.fakes import FakeModbus
+from tests.fakes import FakeModbus, lost
 from tests.rig import SCADA, device, route, together
 from tests.traffic.specs import numbers, spec_of, words
 from tests.wire import mbap, read_pdu
@@ -226,3 +226,46 @@ def test_a_search_serves_every_part_and_outlasts_only_a_client_who_met_silence(m
         done(held(read))
     assert found == [{part: held(part) for part in parts}] and not lessons.searching
     assert set(callers) == {(fault is SILENT and not background,) * 2}
+
+
+GATEWAY = Fault(Cause.TIMEOUT, "the gateway had no reply", 0x0B)
+TROUBLES = [SILENT, GATEWAY, Fault(Cause.BUSY, "busy"), Fault(Cause.DEVICE, "failure"), REFUSED]
+
+
+@pytest.mark.parametrize("fault", TROUBLES)
+@pytest.mark.parametrize("asked", [[0, 10], [0, 10, 20, 30], range(0, 80, 2)])
+@pytest.mark.parametrize("failing", [{0}, {0, 1}, {0, 3}, set(range(5)), {0, *range(2, 1000)}, set(range(1000))])
+def test_a_passing_trouble_or_a_death_teaches_no_size_and_no_hole(asked, failing, fault):
+    meter = Meter(asked, lambda read: len(meter.sent) - 1 in failing, fault)
+    meter.cycle()
+    is_confirmed = failing == {0, 3} and len(asked) == 2  # the same read twice, with answers between and after
+    assert is_confirmed or not (meter.lessons.seams or meter.lessons.too_large)
+    if len(failing) > 5 and not fault.is_refusal:
+        assert not meter.lessons.refused and len(meter.sent) <= 5
+
+
+@pytest.mark.parametrize("count", [2, 16, 100])
+@pytest.mark.parametrize("bad", [0, 1, 61, 99])
+def test_an_ignored_row_is_found_in_three_silences_however_many_share_its_read(count, bad):
+    meter = Meter(range(count), lambda read: bad % count in read, SILENT)
+    assert [part for part, result in meter.cycle().items() if result == SILENT] == [words(bad % count)]
+    assert len(meter.failures) <= 3
+
+
+def test_one_lost_reply_in_the_search_after_a_refusal_fails_no_row():
+    class Lossy(Meter):
+        def answer(self, read):
+            result = super().answer(read)
+            return SILENT if len(self.sent) == 2 else result
+
+    meter = Lossy([0, 10], lambda read: 5 in read, REFUSED)
+    assert meter.cycle() == {part: held(part) for part in meter.parts}
+
+
+async def test_one_lost_reply_does_not_part_a_joined_write(rig, virtual_time):
+    fake = await rig.listen("drive", FakeModbus())
+    bridge = await rig.start(SCADA, device("drive"), route("scada", "drive"))
+    for _ in range(2):
+        fake.script = [lost]
+        assert [await write_each(bridge, 1, 2) for _ in range(2)] == [[False, False], [True, True]]
+    assert [pdu[0] for pdu in fake.asked] == [16] * 4

@@ -1,0 +1,168 @@
+"""The order of the bits that several transfers write at once: those that turn off go first.
+
+Bits belong together if they are points of one block, or if they lie end to end. Of those, none is turned on unless
+all that had to go off have gone off. Other rows are only queued in that order, since one that fails must not hold up
+the rest.
+"""
+
+from collections import Counter
+from collections.abc import Callable, Sequence
+from functools import partial
+
+from bridge.devices.base import Device
+from bridge.steps import GONE, Caller, Deliver, Step, Trip, in_turn
+from bridge.values.points import Point
+from protocols import bits
+from protocols.model import Area, Cause, Fault, Read, Result, Write
+from protocols.switching import Effect
+
+HELD_BACK = Fault(Cause.BUSY, "the bit was not turned on, since one that belongs with it could not be turned off")
+Planned = tuple[Sequence[int], Trip]  # a trip, and the numbers of the writes that it does
+Spot = tuple[Area, int]
+Results = list[tuple[int, Result]]
+
+
+def _is_bits(write: Write) -> bool:
+    return write.area.grain == 1 or bool((write.start | write.size) % 16)
+
+
+def _effect(writes: Sequence[Write]) -> Effect:
+    """Words stand in the middle: after a stop, and before the run command that follows its setpoint."""
+    effects = {Effect.of(bits.ones(each.size), bits.to_int(each.data)) for each in writes if _is_bits(each)}
+    return effects.pop() if len(effects) == 1 else Effect.BOTH
+
+
+def _may_be_on(result: Result) -> bool:
+    """After a write that was to turn a bit off. A broadcast has no reply, and counts as done."""
+    return isinstance(result, Fault) and (result.cause is not Cause.UNANSWERED or result is GONE)
+
+
+def interlocked(writes: Sequence[Write], planned: Sequence[Planned]) -> list[Trip]:
+    """The trips in the order of sending. Those of bits that lie end to end become one."""
+    if len(planned) < 2 or not any(map(_is_bits, writes)):
+        return [trip for _, trip in planned]
+
+    def effect(each: Planned) -> Effect:
+        return _effect([writes[number] for number in each[0]])
+
+    trips: list[tuple[Effect, Trip]] = []
+    for family in _families(writes, planned):
+        effects = set(map(effect, family))
+        if len(family) == 1 or effects in ({Effect.OFF}, {Effect.ON}):
+            trips += [(effect(each), each[1]) for each in family]
+        else:
+            trips.append((Effect.BOTH, partial(_one_after_another, writes, sorted(family, key=effect))))
+    return [trip for _, trip in sorted(trips, key=lambda each: each[0])]
+
+
+def _families(writes: Sequence[Write], planned: Sequence[Planned]) -> list[list[Planned]]:
+    """The trips, grouped where a bit of one follows a bit of another."""
+    family_of = list(range(len(planned)))
+    switches = [
+        (at, writes[number])
+        for at, (numbers, _) in enumerate(planned)
+        for number in numbers
+        if _is_bits(writes[number])
+    ]
+    ends = {(write.area, write.start + write.size): at for at, write in switches}
+
+    def head(at: int) -> int:
+        while family_of[at] != at:
+            at = family_of[at]
+        return at
+
+    for at, write in switches:
+        if (neighbour := ends.get((write.area, write.start))) is not None:
+            family_of[head(at)] = head(neighbour)
+    families: dict[int, list[Planned]] = {}
+    for at, each in enumerate(planned):
+        families.setdefault(head(at), []).append(each)
+    return list(families.values())
+
+
+def _one_after_another(writes: Sequence[Write], family: Sequence[Planned], caller: Caller, deliver: Deliver) -> None:
+    stuck: list[Result] = []
+
+    def note(deliver: Deliver, results: Results) -> None:
+        for number, result in results:
+            # A bit that the device does not have cannot be on, and its row must not hold up its neighbours for ever.
+            is_absent = isinstance(result, Fault) and result.cause is Cause.ADDRESS
+            if _may_be_on(result) and not is_absent and _effect([writes[number]]) is not Effect.ON:
+                stuck.append(result)
+        deliver(results)
+
+    def guarded(numbers: Sequence[int], trip: Trip, caller: Caller, deliver: Deliver) -> None:
+        if stuck and _effect([writes[number] for number in numbers]) is not Effect.OFF:
+            deliver([(number, GONE if caller.gone else HELD_BACK) for number in numbers])
+        else:
+            trip(caller, partial(note, deliver))
+
+    in_turn([partial(guarded, *each) for each in family])(caller, deliver)
+
+
+class Interlock(Device):
+    """A block of points, as the target of its transfers.
+
+    Each point is retried by its own transfer, so this remembers which `bool` points were to go off and have not been
+    confirmed. While there is one, no other is turned on.
+    """
+
+    def __init__(self, device: Callable[[], Device]) -> None:
+        self._device = device  # which a reload may replace
+        self._switches: Counter[Spot] = Counter()  # during a reload, two transfers may have the same point
+        self._not_off: set[Spot] = set()
+
+    @property
+    def is_needed(self) -> bool:
+        return len(self._switches) > 1
+
+    def add(self, point: Point) -> None:
+        if point.layout.kind == "bool":
+            self._switches[_spot(point.read)] += 1
+
+    def remove(self, point: Point) -> None:
+        if point.layout.kind == "bool":
+            self._switches -= Counter([_spot(point.read)])
+            self._not_off &= self._switches.keys()
+
+    def reader(self, unit: int | None, read: Read, max_age: float = 0.0) -> Step:
+        return self._device().reader(unit, read, max_age)
+
+    def writer(self, unit: int | None, write: Write) -> Step:
+        return self._device().writer(unit, write)
+
+    def writers(self, unit: int | None, writes: Sequence[Write]) -> Sequence[Trip]:
+        everything = range(len(writes))
+        switches = [number for number in everything if _spot(writes[number]) in self._switches]
+        off = [number for number in switches if not any(writes[number].data)]
+        on = [number for number in switches if number not in off]
+        self._not_off -= {_spot(writes[number]) for number in switches}
+        others_are_off = not self._not_off
+        self._not_off |= {_spot(writes[number]) for number in off}
+
+        def note(numbers: Sequence[int], deliver: Deliver, results: Results) -> None:
+            results = [(numbers[at], result) for at, result in results]
+            self._not_off -= {_spot(writes[at]) for at, result in results if at in off and not _may_be_on(result)}
+            deliver(results)
+
+        def noted(numbers: Sequence[int], trip: Trip, caller: Caller, deliver: Deliver) -> None:
+            trip(caller, partial(note, numbers, deliver))
+
+        def trips(numbers: Sequence[int]) -> list[Trip]:
+            planned = self._device().writers(unit, [writes[number] for number in numbers]) if numbers else ()
+            return [partial(noted, numbers, trip) for trip in planned]
+
+        def turn_on(caller: Caller, deliver: Deliver) -> None:
+            if self._not_off:
+                deliver([(number, GONE if caller.gone else HELD_BACK) for number in on])
+            else:
+                in_turn(trips(on))(caller, deliver)
+
+        together = trips(everything)
+        if not on or (others_are_off and len(together) == 1):
+            return together
+        return [*trips([number for number in everything if number not in switches]), in_turn([*trips(off), turn_on])]
+
+
+def _spot(span: Read | Write) -> Spot:
+    return span.area, span.start

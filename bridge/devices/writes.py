@@ -1,0 +1,179 @@
+"""Writes that belong together: a client's request, an MQTT command, or one point and its scale factor.
+
+A block is written in three stages. Its scale factors are read; every value is encoded, and any that does not fit
+refuses the whole; then the writes go one after another, up to the first fault, with the bits that turn off first.
+"""
+
+from collections.abc import Callable, Sequence
+from fractions import Fraction
+from itertools import pairwise
+
+import attrs
+
+from bridge.devices.base import Device
+from bridge.steps import Caller, Done, Step, constant, sequence
+from bridge.values.points import Point
+from protocols import bits
+from protocols.model import Cause, Fault, Read, Result, Write
+from protocols.switching import Effect, Switching, off_first
+
+_ONE = Fraction(1)
+Ordered = list[tuple[int, Write]]  # in the order of sending, each with the number of its part
+
+
+@attrs.define(eq=False)  # one is made for every write, and a frozen one takes three times as long to make
+class Part:
+    """One value of a block."""
+
+    device: Device
+    unit: int | None
+    write: Write | Callable[[Fraction], Write | Fault]  # made from its scale factor, if `point` has one
+    point: Point | None = None
+    is_bits: bool = False  # each bit is a switch of its own, and not a digit of a number
+
+    @classmethod
+    def of(cls, device: Device, unit: int | None, point: Point, value: object) -> "Part":
+        def make(factor: Fraction) -> Write | Fault:
+            try:
+                return point.encode(value, factor)
+            except ValueError as error:
+                return Fault(Cause.VALUE, str(error))
+
+        return cls(device, unit, make, point)
+
+
+def read_factor(device: Device, unit: int | None, read: Read, caller: Caller, done: Done) -> None:
+    """The read of a scale factor that a write waits for. It is never answered from the cache."""
+    device.reader(unit, read)(caller, done)
+
+
+def prepare(parts: Sequence[Part], caller: Caller, done: Callable[[Ordered | Fault], None]) -> None:
+    """Read the scale factors, and check every part. Nothing is written."""
+    factors: dict[tuple[Device, int | None, Read], bytes] = {}
+    wanted = {place: part for part in reversed(parts) if (place := _factor_place(part))}
+    for place in wanted:
+        if (data := _factor_within(parts, *place)) is not None:
+            factors[place] = data
+
+    def reading(place: tuple[Device, int | None, Read]) -> Step:
+        def step(caller: Caller, done: Done) -> None:
+            def got(result: Result) -> None:
+                if isinstance(result, Fault):
+                    done(_about_factor(wanted[place], result))
+                else:
+                    factors[place] = result
+                    done(result)
+
+            read_factor(*place, caller, got)
+
+        return step
+
+    def encode(result: Result) -> None:
+        if isinstance(result, Fault):
+            done(result)
+            return
+        writes = []
+        for part in parts:
+            place = _factor_place(part)
+            write = _encoded(part, factors[place] if place else b"")
+            if isinstance(write, Fault):
+                done(write)
+                return
+            writes.append(write)
+        done(_in_safe_order(parts, writes))
+
+    sequence([reading(place) for place in reversed(wanted) if place not in factors])(caller, encode)
+
+
+def _factor_place(part: Part) -> tuple[Device, int | None, Read] | None:
+    return (part.device, part.unit, part.point.scale_from.read) if part.point and part.point.scale_from else None
+
+
+def _factor_within(parts: Sequence[Part], device: Device, unit: int | None, factor: Read) -> bytes | None:
+    """A block that sets a scale factor means its values by that one, and not by the one that it replaces."""
+    for part in parts:
+        write = part.write
+        if not isinstance(write, Write) or (part.device, part.unit) != (device, unit):
+            continue
+        if write.area is factor.area and write.mask is None:
+            offset = factor.start - write.start
+            if 0 <= offset <= write.size - factor.size:
+                return bits.take(write.data, offset, factor.size)
+    return None
+
+
+def _encoded(part: Part, factor: bytes) -> Write | Fault:
+    if isinstance(part.write, Write):
+        return part.write
+    if not (part.point and (exponent := part.point.exponent)):
+        return part.write(_ONE)
+    split = exponent.split(factor)
+    return _about_factor(part, split) if isinstance(split, Fault) else part.write(split[1])
+
+
+def _about_factor(part: Part, fault: Fault) -> Fault:
+    assert part.point
+    if fault.cause is Cause.UNANSWERED:  # the caller has gone, and knows this fault by its identity
+        return fault
+    return attrs.evolve(fault, detail=f"the scale factor of {part.point.name}: {fault.detail}")
+
+
+def _in_safe_order(parts: Sequence[Part], writes: Sequence[Write]) -> Ordered:
+    """The sender's order, except that no bit turns on before all have turned off that are to."""
+    given = list(enumerate(writes))
+    switches: list[Switching[int]] = []
+    for number, write in given:
+        point = parts[number].point
+        if point and point.layout.kind == "bool":
+            switches.append(Switching(number, 1, int(any(write.data))))
+        elif parts[number].is_bits:
+            mask = bits.ones(write.size) if write.mask is None else write.mask
+            switches.append(Switching(number, mask, bits.to_int(write.data)))
+    first_on = next((each.place for each in switches if each.effect is not Effect.OFF), None)
+    if len(switches) < 2 or first_on is None or _overlap(parts, writes):
+        return given
+    later = {each.place: each for each in switches if each.place >= first_on}
+    pieces = off_first(list(later.values()))
+    last_mixed = max((each.place for each in pieces if each.effect is Effect.BOTH), default=-1)
+    # Each write gets a position. One that turns on stays behind the numbers before it: a run follows its setpoint.
+    placed = [(float(number), number, write) for number, write in given if number not in later]
+    for each in pieces:
+        write = writes[each.place]
+        if each.mask != later[each.place].mask:
+            write = attrs.evolve(write, mask=each.mask)
+        positions = {Effect.OFF: first_on - 0.5, Effect.BOTH: each.place, Effect.ON: max(each.place, last_mixed + 0.5)}
+        placed.append((positions[each.effect], each.place, write))
+    return [(number, write) for _, number, write in sorted(placed, key=lambda each: each[:2])]
+
+
+def _overlap(parts: Sequence[Part], writes: Sequence[Write]) -> bool:
+    """Where a request names one place twice, the last value must stay the last."""
+    spans = sorted(
+        ((id(part.device), write.area.name), write.start, write.start + write.size)
+        for part, write in zip(parts, writes, strict=True)
+        if isinstance(part.write, Write) and write.size
+    )
+    return any(one[0] == other[0] and other[1] < one[2] for one, other in pairwise(spans))
+
+
+def block_writer(parts: Sequence[Part]) -> Step:
+    if not parts:
+        return constant(b"")
+    if len(parts) == 1 and isinstance(write := parts[0].write, Write):
+        return parts[0].device.writer(parts[0].unit, write)
+
+    def run(caller: Caller, done: Done) -> None:
+        def send(ordered: Ordered | Fault) -> None:
+            if isinstance(ordered, Fault):
+                done(ordered)
+                return
+            steps = [parts[number].device.writer(parts[number].unit, write) for number, write in ordered]
+            sequence(steps, commits=True)(caller, done)
+
+        prepare(parts, caller, send)
+
+    return run
+
+
+def point_writer(device: Device, unit: int | None, point: Point, value: object) -> Step:
+    return block_writer([Part.of(device, unit, point, value)])
