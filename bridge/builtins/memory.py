@@ -1,15 +1,17 @@
 """The `memory` built-in: every area of every installed protocol, zero at start."""
 
 from collections import defaultdict
+from collections.abc import Callable, Sequence
 from functools import cache
 
 import attrs
 
 from bridge.devices.base import Builtin, Device, Host, Place
-from bridge.steps import Caller, Done, Step, constant
+from bridge.devices.fetch import Fetch
+from bridge.steps import Caller, Deliver, Done, Step, Trip, constant
 from protocols import bits, registry
 from protocols.adapter import Notation
-from protocols.model import Address, Area, Cause, Fault, Read, Write
+from protocols.model import Address, Area, Cause, Fault, Read, Result, Write
 
 MAX_BITS = 16 << 20
 _OUTSIDE = Fault(Cause.ADDRESS, f"a memory device has {MAX_BITS // 16} words in each area")
@@ -72,6 +74,19 @@ class Memory(Device):
             return constant(_OUTSIDE)
         memory, start, size = self._holding(read), read.start, read.size
         return lambda caller, done: done(bits.take(memory, start, size))
+
+    def gatherer(self, unit: int | None, reads: Sequence[Read], max_age: float = 0.0) -> Callable[[], Sequence[Trip]]:
+        """One trip, so that what a client wrote in one request is seen at once, and not bit by bit."""
+        steps = [self.reader(unit, read) for read in reads]
+
+        def run(caller: Caller, deliver: Deliver, deliver_apart: Deliver) -> None:
+            results: list[Result] = []
+            for step in steps:
+                step(caller, results.append)
+            deliver(list(enumerate(results)))
+
+        trips = [Fetch(frozenset(range(len(reads))), run)]
+        return lambda: trips
 
     def writer(self, unit: int | None, write: Write) -> Step:
         if write.start + write.size > MAX_BITS:

@@ -16,6 +16,7 @@ ratio,hr4,f32,,,,yes,
 power,hr6,u16,,factor,W,yes,
 factor,hr7,i16,,,,,
 run,coil0,,,,,yes,
+reverse,coil9,,,,,yes,
 """
 
 

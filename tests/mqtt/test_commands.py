@@ -48,6 +48,15 @@ async def test_a_command_is_written_once_even_across_a_restart(plant, rig, versi
     assert (await plant.command(command))["repeated"] and len(plant.writes) == 4
 
 
+async def test_a_command_turns_off_before_it_turns_on(plant):
+    await plant.start(METER, mqtt(), publish(every="1h", writable=["setpoint", "run", "reverse"]))
+    assert (await plant.command(order(setpoint=42, run=True, reverse=False)))["ok"]
+    assert [pdu[:3].hex() for pdu in plant.writes] == ["060001", "050009", "050000"]
+    plant.meter.holes = {0}
+    result = await plant.command(order("b", reverse=True, run=False))
+    assert (result["written"], result["not_written"], plant.meter.bits[9]) == ([], ["run", "reverse"], 0)
+
+
 @both
 async def test_a_retained_command_is_never_executed(plant, rig, version):
     await plant.start(METER, mqtt(version=version), WRITABLE)
