@@ -32,38 +32,41 @@ class Changes:
         self._lock = trio.Lock()
 
     async def reload(self) -> list[str]:
-        async def work() -> None:
+        async def work() -> trio.Event:
             config = await trio.to_thread.run_sync(load, self._bridge.config.path)
-            await self._bridge.apply(config, None, _switches(config, self._bridge.config))
+            return await self._bridge.apply(config, None, _switches(config, self._bridge.config))
 
         return await self._attempt("reload", work)
 
     async def save(self, changes: Mapping[tuple[str, ...], object]) -> list[str]:
-        async def work() -> None:
+        async def work() -> trio.Event:
             old = self._bridge.config
             save.check_unchanged(old.path, old.source)
             source = await trio.to_thread.run_sync(save.edited, old.source, old.path, changes)
             config = await trio.to_thread.run_sync(load, old.path, source)
             commit = partial(save.replace, old.path, old.source, source, secret=config.has_secrets) if changes else None
             # With nothing to save, each part sets up all that the file says, as if it were new.
-            await self._bridge.apply(config, commit, _switches(config, old if changes else None))
+            return await self._bridge.apply(config, commit, _switches(config, old if changes else None))
 
         return await self._attempt("apply", work)
 
-    async def _attempt(self, what: str, work: Callable[[], Awaitable[None]]) -> list[str]:
+    async def _attempt(self, what: str, work: Callable[[], Awaitable[trio.Event]]) -> list[str]:
         failures: list[str] = []
         finished = trio.Event()
 
         async def run() -> None:
+            retired = None
             async with self._lock:
                 try:
                     with self.heap.rebuilding():
-                        await work()
+                        retired = await work()
                 except (BadFile, LinkError) as error:
                     failures.extend(str(error).splitlines())
                 except Exception as error:
                     log.exception("%s: internal error; please report it", what)
                     failures.append(f"internal error: {type(error).__name__}")
+            if retired is not None:  # without the lock, so that the next change need not wait for dead devices
+                await retired.wait()
             for line in failures:
                 log.error("%s failed, and the old configuration stays: %s", what, line, extra={"always": True})
             if not failures:

@@ -1,6 +1,7 @@
 """The running bridge, and the one mechanism that moves it from one configuration to another.
 
 Start-up, reload and the console's `apply` all call `Bridge.apply`. What is equal in both configurations is not touched.
+What the new one lacks retires in the background, so a dead device that is owed its last writes holds nothing else up.
 """
 
 import logging
@@ -19,8 +20,11 @@ from bridge.daemon.crew import Crew, all_within_grace
 from bridge.devices.base import Broken, Device
 from bridge.devices.spec import BuiltinSpec, DeviceSpec
 from bridge.observe.trace import Tap
+from bridge.polling.handover import all_done
 from bridge.polling.polling import Polling
-from bridge.polling.spec import TransferSpec
+from bridge.polling.retirement import Retirement
+from bridge.polling.spec import TransferSpec, without_labels
+from bridge.polling.target import Machine
 from bridge.polling.transfer import Transfer
 from bridge.routing.route import Route
 from bridge.routing.router import Router
@@ -55,6 +59,18 @@ class Bridge:
         self._specs: dict[str, DeviceSpec | BuiltinSpec] = {}
         self._plant, self._crew = _Plant(), Crew(nursery)
         self._lock = trio.Lock()
+        self._stopping = False
+        self._former_devices: dict[Machine, DeviceSpec] = {}  # out of the configuration, but rows retire on them
+        self._former_channels: list[Channel] = []  # the same; a reload may take one back
+        self._retiring: set[Channel | Server] = set()  # out of the configuration, and not halted yet
+        self._retired: list[trio.Event] = []  # one for each change whose old parts may still be retiring
+
+    def check_invariants(self) -> None:
+        """Raises AssertionError. It holds between any two events, also in the middle of a reload."""
+        self.polling.rows.check_invariants()
+        for channel in (*self.channels.values(), *self._former_channels):
+            if check := getattr(channel, "check_invariants", None):
+                check()
 
     @property
     def transfers(self) -> dict[TransferSpec, Transfer]:
@@ -83,9 +99,14 @@ class Bridge:
         config: Config,
         commit: Callable[[], None] | None = None,
         switches: Iterable[AbstractAsyncContextManager[None]] = (),
-    ) -> None:
-        """All or nothing: whatever can fail comes first, `commit` last of it, and a failure undoes the rest."""
+    ) -> trio.Event:
+        """All or nothing: whatever can fail comes first, `commit` last of it, and a failure undoes the rest.
+
+        It returns once the configuration is in force. The event is set when the old one has retired too.
+        """
         async with self._lock:
+            if self._stopping:
+                raise LinkError("the bridge is stopping")
             plant = self._plan(config)
             before, after = self._plant.claimers, plant.claimers
             for claimer in _only_in(after, before):
@@ -98,6 +119,7 @@ class Bridge:
                     for released in _only_in(before, [*after, *self._plant.lingering(plant)]):
                         released.release()
                         undo.callback(_reclaim, released)
+                    self._free_ports_for(plant)
                     await trio.sleep(0.02 if before else 0)  # a listener inside a library closes in its own task
                     for claimed in _only_in(after, before):
                         claimed.claim()
@@ -105,7 +127,14 @@ class Bridge:
                     if commit:
                         await trio.to_thread.run_sync(commit)
                     undo.pop_all()
-                await self._move(config, plant)
+                return await self._move(config, plant)
+
+    def _free_ports_for(self, plant: "_Plant") -> None:
+        """A listener that is still retiring after an earlier change gives way."""
+        wanted = {(at.port, at.udp) for link in plant.links if (at := link.spec.listen)}
+        for each in self._retiring:
+            if (at := each.link.spec.listen) and (at.port, at.udp) in wanted:
+                each.link.release()
 
     def _plan(self, config: Config) -> "_Plant":
         """What is there already is used again wherever it can take the new settings."""
@@ -118,7 +147,8 @@ class Bridge:
                 plant.lines.setdefault(device.line, []).append(device)
             else:
                 plant.machines[name] = name, device.protocol
-        channels = {each.spec.line: each for each in self.channels.values()}  # a path may lead elsewhere by now
+        dialled = [each for each in self._former_channels if not each.link.spec.listen]
+        channels = {each.spec.line: each for each in (*dialled, *self.channels.values())}  # a path may have moved
         for line, specs in plant.lines.items():
             channel = plant.channels[line] = channels.get(line) or Channel(specs, self.taps)
             plant.machines |= {each.name: (channel, each.unit_for(None)) for each in specs}
@@ -127,7 +157,7 @@ class Bridge:
 
     async def _try_ports(self, plant: "_Plant") -> None:
         """What works is not given up for a port that cannot be opened. Anything else waits for its port."""
-        held = {each.spec.identity for each in self._plant.links}
+        held = {each.spec.identity for each in (*self._plant.links, *(old.link for old in self._retiring))}
         working = {name for channel in self.channels.values() if channel.connection for name in channel.names}
         moved = [channel.link for channel in plant.channels.values() if working.intersection(channel.names)]
         moved += [
@@ -148,56 +178,107 @@ class Bridge:
 
     async def stop(self) -> None:
         """Writes that have been sent finish, and their clients hear of it."""
+        self._stopping = True
         async with self._lock:
+            for server in self.servers.values():
+                server.close()
+            self.polling.stop_reading()
             await self._move(None, _Plant())
+        for retired in self._retired:
+            await retired.wait()
 
-    async def _move(self, config: Config | None, plant: "_Plant") -> None:
+    async def _move(self, config: Config | None, plant: "_Plant") -> trio.Event:
         specs = dict(config.devices) if config else {}
         transfers = config.transfers if config else []
         old_servers = _only_in(self.servers.values(), plant.servers.values())
-        old_channels = _only_in(self.channels.values(), plant.channels.values())
         old_services = _only_in(self.services.values(), plant.services.values())
         kept = {
             name: device
             for name, device in self.devices.items()
-            if specs.get(name) == self._specs[name]
+            if _on_the_wire(specs.get(name)) == _on_the_wire(self._specs[name])
             and all(plant.machines.get(each) == self._plant.machines[each] for each in (name, *device.bound_to))
         }
-        old_devices = [device for name, device in self.devices.items() if name not in kept]
+        ending = {name: device for name, device in self.devices.items() if name not in kept}
+        builtins = {name: device for name, device in ending.items() if not isinstance(device, WireDevice)}
 
-        # Things are left safe first, while the devices that they need still work. A reload serves on meanwhile.
-        for server in () if config else old_servers:
-            server.close()
-        await self.polling.retire(transfers, plant.machines)
+        # A built-in ends before its successor is built, so it cannot retire in the background as a link does.
+        early = builtins if config else ending
+        await self.polling.rows.retire_early(early, transfers, plant.machines)
+        await all_done(self.polling.rows.retirements(lambda target: target.name in early or not config))
         for server in old_servers:
             server.close()
-        await all_within_grace(each.finish for each in old_devices if not isinstance(each, WireDevice))
+        await all_within_grace(each.finish for each in builtins.values())
         await all_within_grace(each.finish for each in old_services)
-        await self._crew.halt([*old_devices, *old_services])
+        await self._crew.halt([*builtins.values(), *old_services])
 
-        # A serial port, or a device that takes one connection, must be let go before it is opened anew.
-        holding = {link for link in _only_in(self._plant.links, plant.links) if not link.spec.listen}
-        wanted = {link.spec.identity for link in plant.links}
-
-        async def see_off(old: Channel | Server, drain: Callable[[], Awaitable[None]]) -> None:
-            await all_within_grace([drain])
-            await self._crew.halt([old])
-            holding.discard(old.link)
-            if old.link.spec.identity in wanted:
-                self._launch(holding)
-
+        channels = self._set_aside(plant)
+        self._retiring = {*self._retiring, *self._former_channels, *old_servers} - {*plant.channels.values()}
         self._switch(config, plant, kept)
-        self._launch(holding)
+        self._launch()
+        retirements = await self.polling.switch(
+            transfers, config.surveys if config else [], plant.machines, self.devices
+        )
+        retired = trio.Event()
+        self._retired = [*(each for each in self._retired if not each.is_set()), retired]
+        self.nursery.start_soon(self._retire, retirements, channels, old_servers, retired)
+        return retired
+
+    def _set_aside(self, plant: "_Plant") -> list[Channel]:
+        """Note the devices and channels that go, for the rows that have yet to retire on them.
+
+        Returns the channels that end, or lose such a device.
+        """
+        staying, losing = set(plant.machines.values()), []
+        for name, spec in self._specs.items():
+            machine = self._plant.machines[name]
+            if isinstance(spec, DeviceSpec) and machine not in staying and self.polling.rows.writes_to(machine):
+                self._former_devices[machine] = spec
+                losing.append(machine[0])
+        self._former_devices = {key: spec for key, spec in self._former_devices.items() if key not in staying}
+        old = _only_in(self.channels.values(), plant.channels.values())
+        self._former_channels = _only_in([*self._former_channels, *old], plant.channels.values())
+        return [each for each in self.channels.values() if each in old or each in losing]
+
+    def _adopt(self, channel: Channel, specs: list[DeviceSpec]) -> None:
+        channel.adopt([*specs, *(spec for (link, _), spec in self._former_devices.items() if link is channel)])
+
+    async def _retire(
+        self, retirements: list[Retirement], channels: list[Channel], servers: list[Server], retired: trio.Event
+    ) -> None:
         async with trio.open_nursery() as nursery:
-            nursery.start_soon(
-                self.polling.switch, transfers, config.surveys if config else [], plant.machines, self.devices
-            )
-            why = "the bridge is changing this device's settings" if config else "the bridge is stopping"
-            for channel in old_channels:
-                nursery.start_soon(see_off, channel, partial(channel.drain, why))
-            for server in old_servers:
-                nursery.start_soon(see_off, server, server.drain)
-        self._launch(set())
+            nursery.start_soon(all_done, retirements)
+            for server in servers:
+                nursery.start_soon(self._halt, server, server.drain)
+            for channel in channels:
+                nursery.start_soon(self._retire_channel, channel)
+        retired.set()
+
+    async def _retire_channel(self, channel: Channel) -> None:
+        """Once no row retires on it, a channel forgets its former devices, and ends if it has no others."""
+        while True:
+            async with self._lock:  # a reload that is under way may be taking it back
+                retirements = self.polling.rows.retirements(lambda target: target.machine[0] is channel)
+                if not retirements:
+                    former = [machine for machine in self._former_devices if machine[0] is channel]
+                    for machine in former:
+                        del self._former_devices[machine]
+                    if channel in self._former_channels:
+                        self._former_channels.remove(channel)
+                        break
+                    for line, specs in self._plant.lines.items():
+                        if former and self.channels[line] is channel:
+                            self._adopt(channel, specs)
+                    return
+            await all_done(retirements)
+        why = "the bridge is stopping" if self._stopping else "the bridge is changing this device's settings"
+        await self._halt(channel, partial(channel.drain, why))
+
+    async def _halt(self, old: Channel | Server, drain: Callable[[], Awaitable[None]]) -> None:
+        await all_within_grace([drain])
+        await self._crew.halt([old])
+        async with self._lock:  # in the middle of a change, what has been halted would be launched again
+            self._retiring.discard(old)
+            self._launch()
 
     def _switch(self, config: Config | None, plant: "_Plant", kept: dict[str, Device]) -> None:
         """There is no checkpoint in it, so no request sees half of each configuration."""
@@ -205,7 +286,7 @@ class Bridge:
         self.servers, self.channels, self.services = plant.servers, plant.channels, plant.services
         devices = dict(kept)
         for line, specs in plant.lines.items():
-            plant.channels[line].adopt(specs)
+            self._adopt(plant.channels[line], specs)
             plant.channels[line].units.relay = self._relay
             devices |= {each.name: WireDevice(each, plant.channels[line]) for each in specs if each.name not in kept}
         self.devices = {name: devices.get(name) or self._build(name) for name in self._specs}
@@ -229,9 +310,9 @@ class Bridge:
             log.exception("%s: internal error, so it refuses every request; please report it", name)
             return Broken()
 
-    def _launch(self, holding: set[Link]) -> None:
-        """Whatever does not run yet, unless an old link is still `holding` its port."""
-        held = {link.spec.identity for link in holding}
+    def _launch(self) -> None:
+        """Whatever does not run yet. A serial port, or a device that takes one connection, must be let go first."""
+        held = {each.link.spec.identity for each in self._retiring if not each.link.spec.listen}
         linked: list[Channel | Server] = [*self.channels.values(), *self.servers.values()]
         for each in linked:
             if each not in self._crew and each.link.spec.identity not in held:
@@ -263,7 +344,7 @@ class _Plant:
     lines: dict[tuple[object, ...], list[DeviceSpec]] = attrs.Factory(dict)
     channels: dict[object, Channel] = attrs.Factory(dict)
     services: dict[object, Service] = attrs.Factory(dict)
-    machines: dict[str, tuple[object, object]] = attrs.Factory(dict)
+    machines: dict[str, Machine] = attrs.Factory(dict)
 
     @property
     def links(self) -> list[Link]:
@@ -282,6 +363,14 @@ class _Plant:
     def _unrivalled(self, successor: "_Plant") -> list[Link]:
         wanted = {(at.port, at.udp) for link in _only_in(successor.links, self.links) if (at := link.spec.listen)}
         return [link for link in self.links if (at := link.spec.listen) and (at.port, at.udp) not in wanted]
+
+
+def _on_the_wire(spec: DeviceSpec | BuiltinSpec | None) -> object:
+    """A device's settings, less the names and comments of the points that it uses."""
+    if not isinstance(spec, BuiltinSpec):
+        return spec
+    places = {key: (at.name, at.address, at.point and without_labels(at.point)) for key, at in spec.places.items()}
+    return spec.protocol, spec.settings, places
 
 
 def _start_task(run: Callable[[], Awaitable[None]], nursery: trio.Nursery) -> None:

@@ -1,97 +1,220 @@
-"""What one transfer's target holds, and what it is owed. No I/O, and no clock of its own."""
+"""What one transfer's target holds, and whether it must be written. No I/O, and no clock of its own.
 
+A copy wants one value: the source's newest, or the fallback while the source has failed, or none. A write falls due
+
+- when the wanted value is not what the target holds, or will hold once the write that is out has ended;
+- at `refresh`, which for a copy that is always written is every cycle;
+- when the target has restarted;
+- when a write has failed: in the next cycle, or when the link asks for it. A fallback does not wait for either.
+"""
+
+import enum
 import math
 
-_FIRST_RETRY, LAST_RETRY = 0.05, 1.0
+from bridge.polling.states import Transitions, pause_after
+
+_BETWEEN_RESTARTS = 1.0  # or a device that hangs up after each write would be written without pause
 
 
-def retry_after(failures: int, longest: float = LAST_RETRY) -> float:
-    return min(_FIRST_RETRY * 2.0 ** min(failures - 1, 20), longest)
+class WriteState(enum.Enum):
+    IDLE = enum.auto()
+    DUE = enum.auto()
+    SENDING = enum.auto()
+    SENDING_AND_DUE = enum.auto()  # another write must follow the one that is out
+    WAITING = enum.auto()  # the target may lack the wanted value, which has been tried just now
+
+
+class _Event(enum.Enum):
+    WANT = enum.auto()
+    WANT_LATER = enum.auto()
+    WANT_NOTHING = enum.auto()
+    SEND = enum.auto()
+    CONFIRM = enum.auto()
+    FAIL = enum.auto()
+    WITHDRAW = enum.auto()
+
+
+_TRANSITIONS: Transitions[WriteState, _Event] = {
+    WriteState.IDLE: {
+        _Event.WANT: WriteState.DUE,
+        _Event.WANT_LATER: WriteState.WAITING,
+        _Event.WANT_NOTHING: WriteState.IDLE,
+    },
+    WriteState.DUE: {
+        _Event.WANT: WriteState.DUE,
+        _Event.WANT_LATER: WriteState.DUE,
+        _Event.WANT_NOTHING: WriteState.IDLE,
+        _Event.SEND: WriteState.SENDING,
+    },
+    WriteState.SENDING: {
+        _Event.WANT: WriteState.SENDING_AND_DUE,
+        _Event.WANT_NOTHING: WriteState.SENDING,
+        _Event.CONFIRM: WriteState.IDLE,
+        _Event.FAIL: WriteState.WAITING,
+        _Event.WITHDRAW: WriteState.DUE,
+    },
+    WriteState.SENDING_AND_DUE: {
+        _Event.WANT: WriteState.SENDING_AND_DUE,
+        _Event.WANT_NOTHING: WriteState.SENDING,
+        _Event.CONFIRM: WriteState.DUE,
+        _Event.FAIL: WriteState.DUE,
+        _Event.WITHDRAW: WriteState.DUE,
+    },
+    WriteState.WAITING: {
+        _Event.WANT: WriteState.DUE,
+        _Event.WANT_LATER: WriteState.WAITING,
+        _Event.WANT_NOTHING: WriteState.IDLE,
+    },
+}
 
 
 class Copy:
-    """One write is out at a time, so a fallback and the data around it never overtake each other.
+    """Invariant: at most one write is out, so a fallback and the data around it never overtake each other; and a
+    write is due only while there is a value to write.
 
     `refresh` is 0 for a copy that is written every cycle. With `watched`, a target that is not heard makes it stale.
     """
 
     def __init__(self, every: float, stale_after: float, refresh: float, *, watched: bool) -> None:
         self.every, self.stale_after, self.refresh, self.watched = every, stale_after, refresh, watched
-        self.failed = False  # the source has, so what is wanted is the fallback
-        self.sure = False  # the target has confirmed `held`, and has given no cause for doubt since
-        self.owed = False
+        self.state = WriteState.IDLE
+        self.failed = False  # the source has failed, so the wanted value is the fallback
         self.sending: bytes | None = None
-        self.written_at = self.retry_at = -math.inf
-        self.failures = 0  # of the fallback's write, in a row
+        self.held: bytes | None = None  # as the target confirmed it; None after a failed write or a restart
+        self.failures = 0  # of writes of the wanted value, in a row
+        self.sent_at = self.written_at = -math.inf
+        self.retry_at = math.inf  # when WAITING ends by itself
         self._wanted: bytes | None = None
-        self._held: bytes | None = None
         self._wanted_given = self._sending_given = self._held_given = -math.inf  # when the source last gave each
-        self._refresh_at = -math.inf
+        self._grace_until = -math.inf  # what was fresh before a reload stays so until then
+        self._restart_rewrite_at = -math.inf
 
-    def gave(self, data: bytes, when: float, now: float) -> None:
-        self.failed, self.failures, self.retry_at = False, 0, -math.inf
-        self._want(data, when, now)
+    def check_invariants(self) -> None:
+        is_out = self.state in (WriteState.SENDING, WriteState.SENDING_AND_DUE)
+        assert is_out == (self.sending is not None), f"a copy is {self.state.name}, and sends {self.sending!r}"
+        assert self._wanted is not None or self.state in (WriteState.IDLE, WriteState.SENDING), "nothing to write"
+        assert self.state is not WriteState.IDLE or self._wanted in (None, self.held), "a value has been forgotten"
+        assert not (self.failed and self.state is WriteState.WAITING and self.retry_at == math.inf), (
+            "a fallback waits for ever"
+        )
 
-    def fail(self, fallback: bytes | None, now: float) -> None:
-        self.failed = True
-        self._want(fallback, -math.inf, now)
+    def _on(self, event: _Event) -> None:
+        self.state = _TRANSITIONS[self.state][event]
+
+    # The source
+
+    def gave(self, data: bytes, when: float, now: float, *, on_schedule: bool = True) -> None:
+        """A reading that is not `on_schedule` was made for another row's sake, and sets off no refresh."""
+        self.failed = False
+        self._want(data, when, now if on_schedule else -math.inf)
+
+    def fail(self, fallback: bytes | None, now: float, *, on_schedule: bool = True) -> None:
+        self.failed, self._grace_until = True, -math.inf
+        self._want(fallback, -math.inf, now if on_schedule else -math.inf)
 
     def _want(self, data: bytes | None, given: float, now: float) -> None:
+        if data != self._wanted:
+            self.failures = 0
         self._wanted, self._wanted_given = data, given
         if data is None:
-            self.owed = False
+            self._on(_Event.WANT_NOTHING)
             return
-        if self.refresh and self.sure and data == self._held:  # any other copy is renewed only by its write
+        if self.refresh and data == self.held:  # a copy that is always written is renewed only by its write
             self._held_given = given
         if data == self.sending:
             self._sending_given = given
-        coming = self.sending or (self._held if self.sure else None)
-        self.owed |= data != coming or now >= self._refresh_at
+        refresh_at = self.sent_at + self.refresh - self.every / 2  # the nearest cycle
+        if data != (self.sending or self.held) or now > refresh_at - 1e-9:
+            self._on(_Event.WANT)
 
-    def retry(self) -> None:
-        self.retry_at = -math.inf
-        self.owed |= self._wanted is not None and self._held is None and not self.sending
+    # The target
 
-    def doubt(self) -> None:
-        self.sure, self.retry_at = False, -math.inf
+    def rewrite(self) -> None:
+        """Write the wanted value again, though the target holds it."""
+        if self._wanted is not None:
+            self._on(_Event.WANT)
+
+    def retry(self, now: float) -> None:
+        """The link has room for a write that failed."""
+        if self.state is WriteState.WAITING and self._is_current(now):
+            self._on(_Event.WANT)
+
+    def target_restarted(self, now: float) -> None:
+        """It may have lost what it held. A write that is out either fails, or reaches the target as it is now."""
+        self.held = None
+        if self.sending or self._wanted is None:
+            return
+        self._on(_Event.WANT_LATER)
+        self.retry_at = self._restart_rewrite_at = max(now, self._restart_rewrite_at)
+        if self.retry_at == now:
+            self._restart_rewrite_at = now + _BETWEEN_RESTARTS
+
+    def _is_current(self, now: float) -> bool:
+        """An old command is not sent again: its source may have something else to say by now."""
+        return self.failed or now < self._wanted_given + self.stale_after
+
+    def begin(self, now: float, *, may_fall_back: bool) -> bytes | None:
+        """What to write now, if anything. `confirmed`, `refused` or `unsent` must follow."""
+        if now >= self.retry_at:
+            self.retry(now)
+        if self.state is not WriteState.DUE or (self.failed and not may_fall_back):
+            return None
+        self._on(_Event.SEND)
+        self.sending, self._sending_given = self._wanted, self._wanted_given
+        self.sent_at, self.retry_at = now, math.inf
+        return self.sending
+
+    def confirmed(self, now: float) -> None:
+        self.held, self._held_given = self.sending, self._sending_given
+        self.written_at, self.failures = now, 0
+        self._end(_Event.CONFIRM)
+
+    def refused(self, now: float) -> None:
+        """It may have been done, in whole or in part."""
+        self.held, self._held_given, self._grace_until = None, -math.inf, -math.inf
+        if self.sending == self._wanted:
+            self.failures += 1
+        if self.failed:
+            self.retry_at = now + pause_after(self.failures)
+        self._end(_Event.FAIL)
+
+    def unsent(self) -> None:
+        self._end(_Event.WITHDRAW)
+
+    def _end(self, event: _Event) -> None:
+        self.sending = None
+        self._on(event)
+        if self._wanted is None:
+            self._on(_Event.WANT_NOTHING)
+
+    # What follows from it
+
+    @property
+    def is_due(self) -> bool:
+        return self.state is WriteState.DUE or self.state is WriteState.SENDING_AND_DUE
+
+    @property
+    def urgent(self) -> bool:
+        """It wants a fallback that the target is not known to hold."""
+        return self.failed and self._wanted is not None and self.held != self._wanted
 
     def fresh_until(self, heard: float) -> float:
         """`heard` is when the target last answered anything."""
-        if self.failed or self._held is None:
+        if self.failed:
             return -math.inf
         contact = max(self.written_at, heard) if self.watched else math.inf
-        return min(self._held_given, contact) + self.stale_after
+        return max(min(self._held_given, contact) + self.stale_after, self._grace_until)
 
     def needs_contact(self, heard: float, now: float) -> bool:
         """Whether the next cycle would be too late to learn that the target still answers."""
         return self.watched and now - max(self.written_at, heard) >= (self.stale_after - self.every) / 2
 
-    @property
-    def urgent(self) -> bool:
-        """A fallback that the target is not known to hold."""
-        return self.failed and not (self.sure and self._held == self._wanted)
+    # Reloads
 
-    def begin(self, now: float, *, may_fall_back: bool) -> bytes | None:
-        """What to write now, if anything. `confirmed`, `refused` or `unsent` must follow."""
-        if not self.owed or self.sending or now < self.retry_at or (self.failed and not may_fall_back):
-            return None
-        self.owed, self.sending, self._sending_given = False, self._wanted, self._wanted_given
-        self._refresh_at = now + self.refresh - self.every / 2  # the nearest cycle
-        return self.sending
+    def inherit(self, held: bytes, sent_at: float, written_at: float) -> None:
+        """Earlier rows have left this in the target."""
+        self.held, self.sent_at, self.written_at = held, sent_at, written_at
 
-    def confirmed(self, now: float) -> None:
-        self._held, self._held_given, self.sending = self.sending, self._sending_given, None
-        self.sure, self.written_at, self.failures = True, now, 0
-
-    def refused(self, now: float) -> None:
-        """It may have been done, in whole or in part. Data waits for the next cycle; a fallback does not."""
-        was_wanted = self.sending == self._wanted
-        self._held, self.sending, self.sure = None, None, False
-        if self.failed and self._wanted:
-            self.owed = True
-            if was_wanted:
-                self.failures += 1
-                self.retry_at = now + retry_after(self.failures)
-
-    def unsent(self) -> None:
-        self.sending, self.owed = None, self._wanted is not None
+    def stay_fresh(self, until: float, now: float) -> None:
+        """It was fresh under its old settings, and needs a cycle to become so under the new."""
+        self._grace_until = min(until, now + self.stale_after)

@@ -47,8 +47,6 @@ class Outbox:
 
     def __init__(self, nursery: trio.Nursery) -> None:
         self.nursery = nursery
-        self.after_flush: Callable[[], None] | None = None
-        self.last_chance = False  # transfers are ending, so urgent writes insist
         self._dirty: dict[Sender, None] = {}
         self._open: dict[Hashable, _Batch] = {}
         self._ready: deque[_Batch] = deque()
@@ -75,7 +73,6 @@ class Outbox:
         insists: bool = False,
     ) -> Caller:
         """Writes of one kind go together. Setting `gone` on their caller withdraws all that have not left."""
-        insists = urgent and self.last_chance
         key = device, kind, urgent, insists
         if not (batch := self._open.get(key)):
             caller = Caller("transfer", background=True, urgent=urgent, insists=insists)
@@ -90,8 +87,6 @@ class Outbox:
     def flush(self) -> None:
         if not self._flushing:  # a device may answer at once, and the flush that is running then sees to the rest
             self._drain()
-            if self.after_flush:
-                self.after_flush()
 
     def _retry(self, posters: list[Poster]) -> None:
         """The link keeps the turn only until this returns, so the writes go even from within another flush."""

@@ -22,6 +22,7 @@ class Reading:
     began: float  # its cycle
     given: float  # the device's answer, or the first if it took several
     mode: str | None  # of a PLC
+    on_schedule: bool = True  # or else a reload has put the cycle in, for the sake of new rows
 
 
 class Subscriber(Protocol):
@@ -63,6 +64,7 @@ class Poll:
         self._held: list[tuple[list[tuple[int, Result]], Reading]] = []
         self._origin = self._began = self._tick = self._release_at = math.inf
         self._changed = False
+        self._on_schedule = True
 
     def start(self, phase: float) -> None:
         """The first cycle is now. Later ones are shifted by `phase`, a share of the period."""
@@ -71,10 +73,17 @@ class Poll:
         self._tick, self._changed = self._origin + self.every, True
         self._alarm.by(now)
 
+    def succeed(self, previous: "Poll") -> None:
+        """Keep the schedule of a poll that had some of its rows, so that these do not notice the reload."""
+        self._origin, self._tick, self._changed = previous._origin, previous._tick, True
+        self._on_schedule = previous._on_schedule and previous._changed
+        self._alarm.by(trio.current_time())
+
     def close(self) -> None:
         self._alarm.close()
         while self._unwatch:
             self._unwatch.pop()()
+        self._changed |= bool(self._out)  # its successor owes the cycle that is cut short
         for caller in self._out:
             caller.gone = True
         self._out.clear()
@@ -96,6 +105,7 @@ class Poll:
                     subscriber.skipped += missed
         self._alarm.by(min(self._tick, self._release_at))
         if (due or self._changed) and not self._out:
+            self._on_schedule |= due
             self._cycle(now)
 
     def _cycle(self, now: float) -> None:
@@ -112,8 +122,9 @@ class Poll:
         self._out.remove(caller)
         now = trio.current_time()
         mode = self._condition.mode
-        self._held.append((results, Reading(self._began, min(caller.answered, now), mode)))
+        self._held.append((results, Reading(self._began, min(caller.answered, now), mode, self._on_schedule)))
         if not self._out:
+            self._on_schedule = True
             self.seconds, self.ended = now - self._began, now
             if self._changed:
                 self._alarm.by(now)

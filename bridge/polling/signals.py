@@ -9,8 +9,8 @@ from bridge.devices.base import Place
 from bridge.polling.copy import Copy
 from bridge.polling.outbox import Outbox, Sender
 from bridge.polling.spec import TransferSpec
-from bridge.polling.status import StatusBit
-from bridge.polling.target import Target
+from bridge.polling.status import Level, Outcome, StatusBit
+from bridge.polling.target import Isolation, Target
 from bridge.steps import GONE, Caller, next_tick
 from protocols import bits
 from protocols.links.alarm import Alarm
@@ -19,108 +19,171 @@ from protocols.model import Cause, Fault
 _NO_SUCH_BIT = (Cause.FUNCTION, Cause.READ_ONLY, Cause.AREA, Cause.ADDRESS, Cause.VALUE)
 
 
+def _outcome(fault: Fault | None) -> Outcome:
+    if not fault:
+        return Outcome.CONFIRMED
+    if fault.cause is Cause.BUSY:
+        return Outcome.BUSY
+    return Outcome.NO_SUCH_BIT if fault.cause in _NO_SUCH_BIT else Outcome.FAILED
+
+
 class Status:
-    """Writes what its rules decide, and stirs the transfers that wait for the outcome."""
+    """Writes what its `StatusBit` decides, and wakes the rows that wait for the outcome."""
 
     def __init__(self, place: Place, target: Target, cycle: Hashable, outbox: Outbox) -> None:
         self.place, self.target, self._cycle = place, target, cycle
         self.bit = StatusBit()
         self.fault: Fault | None = None  # of its last write
         self.transfers: dict[Copy, Sender] = {}
-        self._outbox = outbox
-        self._one: Caller | None = None
+        self.retirements: dict[Sender, None] = {}
+        self.closed = False
+        self._outbox, self._isolation = outbox, Isolation()
+        self._one: Caller | None = None  # of the 1 that is out
         self._alarm = Alarm(outbox.nursery, partial(outbox.flush_soon, self))
-        target.doubters[self.doubt] = None
+        target.on_restart[self._restarted] = None
+
+    def keep(self, place: Place, target: Target, cycle: Hashable) -> None:
+        """A new configuration has the same bit, perhaps under another name."""
+        if target is not self.target:
+            self._let_go_of_target()
+            target.on_restart[self._restarted] = None
+        self.place, self.target, self._cycle, self.bit.retired = place, target, cycle, False
+
+    def retire(self) -> None:
+        self.bit.retire()
+        self._outbox.flush_soon(self)
 
     def close(self) -> None:
+        self.closed = True
+        self.interrupt()
         self._alarm.close()
-        del self.target.doubters[self.doubt]
-        self.target.clearing.pop(self._out_of_reach, None)
+        self._let_go_of_target()
+        for retirement in self.retirements:
+            self._outbox.flush_soon(retirement)
+
+    def _let_go_of_target(self) -> None:
+        del self.target.on_restart[self._restarted]
+        self.target.on_unreachable.pop(self._unreachable, None)
+
+    def add(self, copy: Copy, transfer: Sender, *, fresh: bool) -> None:
+        self.transfers[copy] = transfer
+        self.bit.add(copy, fresh=fresh)
+        self._withdraw_if_void()
+
+    def remove(self, copy: Copy) -> None:
+        del self.transfers[copy]
+        self.bit.remove(copy)
+        self._outbox.flush_soon(self)
+
+    def interrupt(self) -> None:
+        self.bit.interrupt()
+        self._withdraw_if_void()
+        self._outbox.flush_soon(self)
+
+    def _restarted(self) -> None:
+        self.bit.device_restarted()
+        self.interrupt()
+
+    def _withdraw_if_void(self) -> None:
+        if self._one and self.bit.is_void:
+            self._one.gone = True
 
     @property
     def period(self) -> float:
-        return min(copy.every for copy in self.bit.copies)
+        return self.bit.periods[0]
 
     def retry(self) -> None:
         self.bit.retry()
         self._outbox.mark_dirty(self)
 
-    def doubt(self) -> None:
-        self.bit.doubt()
-        self._withdraw_if_void()
-        self._outbox.flush_soon(self)
-
-    def _withdraw_if_void(self) -> None:
-        if self._one and self.bit.void:
-            self._one.gone = True
-
     def act(self, now: float) -> None:
-        bit = self.bit
-        if not bit.copies:
+        if self.closed:
             return
-        self._withdraw_if_void()
+        bit, outbox = self.bit, self._outbox
         for copy in bit.open_round(now):
-            self._outbox.mark_dirty(self.transfers[copy])
-        is_repeat = bit.says is False
-        if (value := bit.begin(now)) is not None:
+            outbox.mark_dirty(self.transfers[copy])
+        value = bit.begin(now)
+        self._withdraw_if_void()
+        if value is not None:
             write, ended = self.place.write(1, bytes([value])), partial(self._ended, value)
-            kind, urgent = (self._cycle, value), not (value or is_repeat)
-            caller = self._outbox.post(self, self.target.device, write, kind, ended, urgent=urgent)
+            kind = self._cycle, value, self._isolation.group
+            urgent = not value and bit.level is not Level.ZERO
+            caller = outbox.post(self, self.target.device, write, kind, ended, urgent=urgent, insists=bit.retired)
             if value:
                 self._one = caller
             else:
-                self.target.clearing[self._out_of_reach] = None
+                self.target.on_unreachable[self._unreachable] = None
+        for retirement in self.retirements:
+            outbox.mark_dirty(retirement)
         self._alarm.by(bit.wake_at(now))
 
-    def _out_of_reach(self) -> None:
-        self.bit.out_of_reach = True
-        for transfer in self.transfers.values():
-            self._outbox.mark_dirty(transfer)
+    def _unreachable(self) -> None:
+        self.bit.device_unreachable()
+        self._wake_rows()
+
+    def _wake_rows(self) -> None:
+        for row in (*self.transfers.values(), *self.retirements):
+            self._outbox.mark_dirty(row)
 
     def _ended(self, value: bool, fault: Fault | None, now: float) -> None:
-        before = self.fault, self.bit.is_clear
-        self._one = None if value else self._one
-        if not value:
-            self.target.clearing.pop(self._out_of_reach, None)
+        before, waiting = (self.fault, self.bit.is_clear), self.target.on_unreachable
+        if value:
+            self._one = None
+        else:
+            waiting.pop(self._unreachable, None)
             # One failed try stands for all the bits of a device, or the last fallback would wait for every timeout.
-            while fault and fault.cause in (Cause.TIMEOUT, Cause.OFFLINE) and self.target.clearing:
-                self.target.clearing.popitem()[0]()
+            while fault and fault.cause in (Cause.TIMEOUT, Cause.OFFLINE) and waiting:
+                waiting.popitem()[0]()
         if fault is GONE:
             self.bit.unsent(value)
         else:
-            self.bit.ended(value, now, confirmed=not fault, no_such_bit=bool(fault and fault.cause in _NO_SUCH_BIT))
+            self.bit.ended(value, now, _outcome(fault))
+            self._isolation.note(fault, self.target.condition.heard, now)
             self.fault = fault
         if fault or before != (self.fault, self.bit.is_clear):
-            for transfer in self.transfers.values():
-                self._outbox.mark_dirty(transfer)
+            self._wake_rows()
         self._outbox.mark_dirty(self)
 
 
 class Heartbeat:
     """It keeps its own time, so that it moves whatever becomes of the source."""
 
-    def __init__(self, place: Place, target: Target, spec: TransferSpec, outbox: Outbox) -> None:
-        self._place, self._target, self._spec, self._outbox = place, target, spec, outbox
-        self._origin, self._count, self._free = trio.current_time(), 0, True
+    def __init__(self, spec: TransferSpec, target: Target, outbox: Outbox) -> None:
+        self._spec, self.target, self._outbox = spec, target, outbox
+        self._origin, self._count = trio.current_time(), 0
+        self._is_out = self._has_failed = self._closed = False
+        self._isolation = Isolation()
         self._alarm = Alarm(outbox.nursery, partial(outbox.flush_soon, self))
         self._alarm.by(self._origin)
 
-    def close(self) -> None:
-        self._alarm.close()
+    def keep(self, spec: TransferSpec, target: Target) -> None:
+        """A new configuration has the same heartbeat, which counts on."""
+        is_retimed = spec.keys.every != self.period
+        self._spec, self.target = spec, target
+        if is_retimed:
+            self._alarm.by(next_tick(self._origin, self.period))
 
-    def act(self, now: float) -> None:
-        self._alarm.by(next_tick(self._origin, self._spec.keys.every))
-        if self._free:
-            self._count, self._free = self._count + 1, False
-            write = self._place.write(16, bits.to_bytes(self._count, 16))
-            self._outbox.post(self, self._target.device, write, (self._spec.cycle, "heartbeat"), self._ended)
+    def close(self) -> None:
+        self._closed = True
+        self._alarm.close()
 
     @property
     def period(self) -> float:
         return self._spec.keys.every
 
     def retry(self) -> None:
-        """Its next count goes at its next tick."""
+        if self._has_failed:
+            self._outbox.mark_dirty(self)
+
+    def act(self, now: float) -> None:
+        self._alarm.by(next_tick(self._origin, self.period))
+        if not (self._is_out or self._closed):
+            assert self._spec.heartbeat
+            self._count, self._is_out = self._count + 1, True
+            write = self._spec.heartbeat.write(16, bits.to_bytes(self._count, 16))
+            kind = self._spec.cycle, "heartbeat", self._isolation.group
+            self._outbox.post(self, self.target.device, write, kind, self._ended)
 
     def _ended(self, fault: Fault | None, now: float) -> None:
-        self._free = True
+        self._is_out, self._has_failed = False, bool(fault)
+        self._isolation.note(fault, self.target.condition.heard, now)

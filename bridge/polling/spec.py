@@ -22,6 +22,12 @@ def _presets(value: object) -> tuple[Fraction, ...]:
     )
 
 
+def without_labels(point: Point) -> Point:
+    """All of a point that acts on the wire."""
+    factor = point.scale_from and without_labels(point.scale_from)
+    return attrs.evolve(point, name="", unit="", comment="", scale_from=factor)
+
+
 @attrs.frozen
 class TransferKeys(RangeKeys):
     to: str = key(text, hint='to = "plc:D1000"')
@@ -46,6 +52,7 @@ class TransferSpec(RangeMap):
     on_exit: bytes | None
     is_part: bool = False  # of a block or a group
     padding: int = 0  # zero bits that follow the target, in a block
+    may_read_target: bool = False  # to learn that it still answers, without writing it
 
     @property
     def name(self) -> str:
@@ -69,6 +76,15 @@ class TransferSpec(RangeMap):
     @property
     def target_size(self) -> int:
         return self.target_extent + self.padding
+
+    @property
+    def scaled_target(self) -> Point | None:
+        """A target with a scale factor is handed its value, and not its bits."""
+        point = self.target.point
+        return point if point and point.scale_from else None
+
+    def padded(self, data: bytes) -> bytes:
+        return data + bytes(self.padding // 8)
 
     @property
     def stale_after(self) -> float:

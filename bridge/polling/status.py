@@ -2,165 +2,297 @@
 
 1 means that the target holds a copy which the source gave within stale_after, for every copy that names the bit.
 
-    a copy is not fresh              0, at once, and again until it is confirmed; only then may a fallback go
-    all are fresh, the bit is not    a round: each copy that was not written just now is written again, and then 1
-      known to be 1
-    the bit is 1, and a refresh      a round: each copy is written in its next cycle, or at once if it is on_change,
-      or the next cycle is due         and then 1
-    the bit's device or a target     the bit is no longer known to be 1, and a round that was under way is void
-      may have restarted
+    a copy is not fresh, or the     0, at once, and again until it is confirmed. Only then may a fallback go.
+      bit's rows are retired
+    all are fresh, and the bit      1, once every target is known to hold its copy. A copy that is written every cycle
+      is not known to be 1            is written first, unless that happened just now.
+    the bit is 1, and a refresh     every copy is written, and then 1. So a restart that showed no sign, and wiped both,
+      is due                          never gets its 1 back before its data.
 
-So a 1 always follows its data, and is not set over what a restart has wiped.
+Three small machines say where it stands: `Level` is what the device holds, `Sending` is which writes are out, and
+`Round` is how far the data ahead of the next 1 has come.
 """
 
+import enum
 import math
 
-from bridge.polling.copy import LAST_RETRY, Copy, retry_after
+from bridge.polling.copy import Copy
+from bridge.polling.states import LONGEST_PAUSE, Transitions, pause_after
 
 _JUST_NOW = 1.0
-_BETWEEN_DOUBTS = 1.0  # so that a noisy line is not filled with rounds
+
+
+class Outcome(enum.Enum):
+    """What became of a write of the bit."""
+
+    CONFIRMED = enum.auto()
+    BUSY = enum.auto()
+    NO_SUCH_BIT = enum.auto()
+    FAILED = enum.auto()  # in any other way; mostly, there was no answer
+
+
+class Level(enum.Enum):
+    UNKNOWN = enum.auto()
+    ZERO = enum.auto()
+    ONE = enum.auto()
+    UNREACHABLE = enum.auto()  # unknown, and a 0 has failed to get through
+    MISSING = enum.auto()  # the device has answered a 0 by saying that it has no such bit
+
+
+# A 0 that fails leaves a 0 as it was. The way to ONE is in `StatusBit.ended`.
+_LEVEL_AFTER_ZERO: Transitions[Level, Outcome] = {
+    level: {
+        Outcome.CONFIRMED: Level.ZERO,
+        Outcome.BUSY: Level.UNKNOWN,
+        Outcome.NO_SUCH_BIT: Level.MISSING,
+        Outcome.FAILED: Level.MISSING if level is Level.MISSING else Level.UNREACHABLE,
+    }
+    for level in Level
+} | {Level.ZERO: dict.fromkeys(Outcome, Level.ZERO)}
+
+
+class Sending(enum.Enum):
+    NOTHING = enum.auto()
+    ZERO = enum.auto()
+    ONE = enum.auto()
+    VOID_ONE = enum.auto()  # it may be untrue by now, and must be withdrawn if it has not left
+    VOID_ONE_AND_ZERO = enum.auto()
+
+
+class _Event(enum.Enum):
+    SEND_ZERO = enum.auto()
+    SEND_ONE = enum.auto()
+    END_ZERO = enum.auto()
+    END_ONE = enum.auto()
+    VOID = enum.auto()
+
+
+_SENDING: Transitions[Sending, _Event] = {
+    Sending.NOTHING: {_Event.VOID: Sending.NOTHING, _Event.SEND_ZERO: Sending.ZERO, _Event.SEND_ONE: Sending.ONE},
+    Sending.ZERO: {_Event.VOID: Sending.ZERO, _Event.END_ZERO: Sending.NOTHING},
+    Sending.ONE: {_Event.VOID: Sending.VOID_ONE, _Event.END_ONE: Sending.NOTHING},
+    Sending.VOID_ONE: {
+        _Event.VOID: Sending.VOID_ONE,
+        _Event.SEND_ZERO: Sending.VOID_ONE_AND_ZERO,
+        _Event.END_ONE: Sending.NOTHING,
+    },
+    Sending.VOID_ONE_AND_ZERO: {
+        _Event.VOID: Sending.VOID_ONE_AND_ZERO,
+        _Event.END_ZERO: Sending.VOID_ONE,
+        _Event.END_ONE: Sending.ZERO,
+    },
+}
+
+
+class Round(enum.Enum):
+    """A refresh goes through CYCLES and DATA; a bit that is not 1 begins at DATA. Bad news leads back to NONE."""
+
+    NONE = enum.auto()
+    CYCLES = enum.auto()  # it awaits the writes that the copies make by themselves
+    DATA = enum.auto()  # it awaits the writes that it has asked for, and then the 1 goes
+    ZERO_AGAIN = enum.auto()  # the refresh of a bit that is 0
 
 
 class StatusBit:
-    """A 0 may be sent while a 1 is out; a 1 only while nothing is."""
+    """Invariant: while the bit must be 0, no 1 is out that has not been voided, and no round leads to one."""
 
     def __init__(self) -> None:
         self.copies: set[Copy] = set()
-        self.says: bool | None = None  # as confirmed
-        self.setting = self.clearing = False
-        self.void = False  # the 1 that is out must not leave, if it has not yet
-        self.failed_clears = 0  # since the last 1 was sent, or 0 confirmed
-        self.out_of_reach = False  # another bit of its device could not be cleared, while this one's 0 waits
-        self._lacking: set[Copy] = set()
-        self._awaited: set[Copy] | None = None  # in a round
-        self._stragglers = False  # the round has yet to ask for the on_change copies of other polls
-        self._repeat_zero = False
-        self._ever_accepted = self._no_such_bit = False
-        self._failed_sets = 0
-        self._set_at = self._clear_at = self._renew_at = self._round_began = -math.inf
+        self.level, self.sending, self.round = Level.UNKNOWN, Sending.NOTHING, Round.NONE
+        self.retired = False  # no row will keep it, though some may not have left yet
+        self._stale: set[Copy] = set()
+        self._awaited: set[Copy] = set()
+        self._refreshed_at = -math.inf
+        self._failure: tuple[bool, Outcome, float] | None = None  # of the last write: its value, how, and when
+        self._failures = 0  # of that value, in a row
+        self._retry_at = -math.inf
         self._periods: tuple[float, float, float] | None = None
 
-    def add(self, copy: Copy) -> None:
+    def check_invariants(self) -> None:
+        assert self._stale <= self.copies and self._awaited <= self.copies, "a status bit waits for a removed copy"
+        leads_to_one = self.round in (Round.CYCLES, Round.DATA)
+        assert leads_to_one or not self._awaited, "a status bit awaits data outside a round"
+        if self._stale or self.retired:
+            assert self.sending is not Sending.ONE and not leads_to_one, "a status bit that must be 0 is being set"
+
+    # Its copies
+
+    def add(self, copy: Copy, *, fresh: bool = False) -> None:
         self.copies.add(copy)
-        self._periods = None
-        self.judge(copy, fresh=False)
+        self.retimed()
+        self.judge(copy, fresh=fresh)
 
     def remove(self, copy: Copy) -> None:
-        for each in (self.copies, self._lacking, self._awaited or set()):
+        for each in (self.copies, self._stale, self._awaited):
             each.discard(copy)
+        self.retimed()
+
+    def retimed(self) -> None:
         self._periods = None
 
-    def _timing(self) -> tuple[float, float, float]:
-        """The shortest and the longest cycle, and how often the bit is written again."""
+    @property
+    def periods(self) -> tuple[float, float, float]:
+        """The shortest and the longest cycle, and the longest refresh: a shorter would wear another row's target."""
         if not self._periods:
-            cycles = [copy.every for copy in self.copies]
-            self._periods = min(cycles), max(cycles), min((c.refresh for c in self.copies if c.refresh), default=0)
+            cycles = [copy.every for copy in self.copies] or [LONGEST_PAUSE]
+            self._periods = min(cycles), max(cycles), max((copy.refresh for copy in self.copies), default=0)
         return self._periods
 
     def judge(self, copy: Copy, *, fresh: bool) -> None:
-        if fresh:
-            self._lacking.discard(copy)
-        else:
-            self._lacking.add(copy)
-            self._awaited, self.void = None, True
+        if not fresh:
+            self._stale.add(copy)
+            self.interrupt()
+        elif copy in self._stale:
+            self._stale.remove(copy)
+            self.round = Round.NONE
 
     def cycle(self, copy: Copy, now: float) -> None:
-        """A copy's source has answered, or failed."""
-        _, slowest, refresh = self._timing()
-        if copy.every == slowest and now >= self._renew_at and self._awaited is None:
-            if self._lacking and self.says is False:
-                self._repeat_zero = copy.failed or self._repeat_zero
-            elif self.says and not self._lacking:
-                self._awaited = {copy, *(each for each in self.copies if not each.refresh)}
-                self._round_began, self._stragglers = now, True
-            self._renew_at = now + refresh - slowest / 2
-        if self._awaited is not None and not copy.failed and (copy in self._awaited or now == self._round_began):
-            self._awaited.add(copy)
-            copy.owed = True
+        """A copy's source has answered, or failed. A refresh begins with a write that the slowest makes anyway."""
+        _, slowest, refresh = self.periods
+        is_time = copy.every == slowest and now >= self._refreshed_at + refresh - slowest / 2
+        if not is_time or self.round is not Round.NONE:
+            return
+        if self.must_be_zero:
+            if self.level is Level.ZERO and copy.failed:
+                self.round = Round.ZERO_AGAIN
+        elif self.level is Level.ONE and copy.is_due:
+            self.round, self._refreshed_at = Round.CYCLES, now
+            self._awaited = {copy, *(each for each in self.copies if not each.refresh)}
 
     def written(self, copy: Copy) -> None:
-        if self._awaited:
-            self._awaited.discard(copy)
+        self._awaited.discard(copy)
 
-    def doubt(self) -> None:
-        self._awaited, self.void = None, True
-        self._renew_at = self._clear_at = -math.inf
-        if self.says is not False:
-            self.says, self._set_at = None, max(self._set_at, self._round_began + _BETWEEN_DOUBTS)
+    # News
+
+    def interrupt(self) -> None:
+        """A 1 that is on its way may no longer be true."""
+        self.sending = _SENDING[self.sending][_Event.VOID]
+        if self.round is not Round.ZERO_AGAIN:
+            self.round = Round.NONE
+            self._awaited.clear()
+
+    def device_restarted(self) -> None:
+        self.interrupt()
+        self.retry()
+        if self.level is Level.ONE:
+            self.level = Level.UNKNOWN
+        elif self.level is Level.ZERO:
+            self._refreshed_at = -math.inf
+
+    def device_unreachable(self) -> None:
+        """Another bit's 0 has failed to reach the device, while this one's waits behind it."""
+        self.level = _LEVEL_AFTER_ZERO[self.level][Outcome.FAILED]
 
     def retry(self) -> None:
-        self._clear_at = self._set_at = -math.inf
+        self._retry_at = -math.inf
 
-    def last_chance(self) -> None:
-        self.failed_clears, self._clear_at = 0, -math.inf
+    def retire(self) -> None:
+        """Its last 0 gets tries of its own, whatever became of earlier ones."""
+        self.retired, self._failure, self._failures = True, None, 0
+        self.interrupt()
+        self.retry()
+        if self.level is Level.UNREACHABLE:
+            self.level = Level.UNKNOWN
+
+    # What to write
+
+    @property
+    def must_be_zero(self) -> bool:
+        return self.retired or bool(self._stale) or not self.copies
+
+    def _is_pausing(self, value: bool, now: float) -> bool:
+        """Only the value that has just failed ever waits."""
+        return self._failure is not None and self._failure[0] == value and now < self._retry_at
 
     def open_round(self, now: float) -> list[Copy]:
         """If it is time for the bit to be set: the copies that are to be written at once."""
-        if self._lacking:
+        if self.must_be_zero:
             return []
-        fastest, slowest, refresh = self._timing()
-        if self._awaited == set() and self._stragglers:
-            asked = {copy for copy in self.copies if copy.refresh}
-        elif self.says or self._awaited is not None or self.setting or self.clearing or now < self._set_at:
-            return []
+        just_now = min(self.periods[0], _JUST_NOW)
+        if self.round is Round.CYCLES and not self._awaited:
+            since = self._refreshed_at - just_now
+            self._awaited = {copy for copy in self.copies if copy.refresh and copy.written_at < since}
+        elif self.round is Round.NONE and self.level is not Level.ONE:
+            if self.sending is not Sending.NOTHING or self._is_pausing(True, now):
+                return []
+            self._refreshed_at = now
+            since = self._cyclic_data_since(now - just_now)
+            self._awaited = {
+                copy for copy in self.copies if copy.held is None or (not copy.refresh and copy.written_at < since)
+            }
         else:
-            asked = self.copies
-            self._round_began, self._renew_at = now, now + refresh - slowest / 2
-        recent = now - min(fastest, _JUST_NOW)
-        self._awaited = {copy for copy in asked if not (copy.sure and copy.written_at >= recent)}
-        self._stragglers = False
-        hurried = [copy for copy in self._awaited if not copy.sending]
-        for copy in hurried:
-            copy.owed = True
-        return hurried
+            return []
+        self.round = Round.DATA
+        # A copy whose target may lack its value has a write coming already.
+        asked = [copy for copy in self._awaited if copy.held is not None and not copy.sending]
+        for copy in asked:
+            copy.rewrite()
+        return asked
 
-    @property
-    def is_clear(self) -> bool:
-        return self.says is False and not self.setting
+    def _cyclic_data_since(self, just_now: float) -> float:
+        """A 1 that got no answer may have met a restart. A refused one is no reason to write the data again."""
+        if self._failure and self._failure[0]:
+            _, outcome, when = self._failure
+            return max(when, just_now) if outcome is Outcome.FAILED else -math.inf
+        return just_now
 
     def begin(self, now: float) -> bool | None:
         """What to write now, if anything. `ended` or `unsent` must follow."""
-        if self.clearing:
-            return None
-        if self._lacking:
-            if now < self._clear_at or (self.says is False and not self._repeat_zero):
-                return None
-            self.clearing, self._repeat_zero = True, False
-            return False
-        if self.setting or self._awaited is None or self._awaited:
-            return None
-        self.setting, self.void, self._repeat_zero, self._awaited = True, False, False, None
-        self.says, self.failed_clears = self.says or None, 0
-        return True
-
-    def ended(self, value: bool, now: float, *, confirmed: bool, no_such_bit: bool = False) -> None:
-        self.unsent(value)
-        self._ever_accepted |= confirmed
-        self._no_such_bit = no_such_bit
-        self.says = value if confirmed and not (value and self.void) else None
+        value = not self.must_be_zero
         if value:
-            self._failed_sets = 0 if confirmed else self._failed_sets + 1
-            longest = max(LAST_RETRY, self._timing()[0]) if self.copies else 0
-            self._set_at = self._set_at if confirmed else now + retry_after(self._failed_sets, longest)
+            event, is_due = _Event.SEND_ONE, self.round is Round.DATA and not self._awaited
         else:
-            self.failed_clears = 0 if confirmed else self.failed_clears + 1
-            self._clear_at = -math.inf if confirmed else now + retry_after(self.failed_clears)
-        if confirmed:
-            self._clear_at = -math.inf
+            self.interrupt()
+            event, is_due = _Event.SEND_ZERO, self.level is not Level.ZERO or self.round is Round.ZERO_AGAIN
+        if not is_due or event not in _SENDING[self.sending] or self._is_pausing(value, now):
+            return None
+        self.sending, self.round = _SENDING[self.sending][event], Round.NONE
+        if not value:
+            self._refreshed_at = now
+        elif self.level is not Level.ONE:
+            self.level = Level.UNKNOWN
+        if self._failure and self._failure[0] != value:
+            self._failure, self._failures = None, 0
+        return value
+
+    def ended(self, value: bool, now: float, outcome: Outcome) -> None:
+        if not value:
+            self.level = _LEVEL_AFTER_ZERO[self.level][outcome]
+        elif outcome is Outcome.CONFIRMED and self.sending is Sending.ONE:
+            self.level = Level.ONE
+        else:
+            self.level = Level.UNKNOWN
+        self.unsent(value)
+        if outcome is Outcome.CONFIRMED:
+            self._failure, self._failures = None, 0
+        else:
+            self._failure, self._failures = (value, outcome, now), self._failures + 1
+            longest = max(LONGEST_PAUSE, self.periods[0]) if value else LONGEST_PAUSE
+            self._retry_at = now + pause_after(self._failures, longest)
 
     def unsent(self, value: bool) -> None:
-        if value:
-            self.setting = False
-        else:
-            self.clearing = self.out_of_reach = False
-
-    def allows_fallback(self, *, elsewhere: bool) -> bool:
-        """`elsewhere`: the bit is not on the target. A mistyped bit, which was never 1, holds nothing up either."""
-        if self.is_clear or (elsewhere and self.out_of_reach):
-            return True
-        return self.failed_clears > 0 and (elsewhere or (self._no_such_bit and not self._ever_accepted))
+        self.sending = _SENDING[self.sending][_Event.END_ONE if value else _Event.END_ZERO]
 
     def wake_at(self, now: float) -> float:
         """When a write that is only waiting for time may go."""
-        when = self._clear_at if self._lacking else self._set_at
-        return when if when > now else math.inf
+        return self._retry_at if self._is_pausing(not self.must_be_zero, now) else math.inf
+
+    # What follows from it
+
+    @property
+    def is_void(self) -> bool:
+        return self.sending in (Sending.VOID_ONE, Sending.VOID_ONE_AND_ZERO)
+
+    @property
+    def is_clear(self) -> bool:
+        return self.level is Level.ZERO and not self.is_void
+
+    @property
+    def failed_clears(self) -> int:
+        """How many tries of the 0 have failed. One that failed for another bit of the device counts too."""
+        own = self._failures if self._failure and not self._failure[0] else 0
+        return max(own, int(self.level is Level.UNREACHABLE))
+
+    def allows_fallback(self, *, elsewhere: bool) -> bool:
+        """`elsewhere`: the bit is on another device than the target, so its silence says nothing of the target."""
+        return self.is_clear or self.level is Level.MISSING or (elsewhere and self.level is Level.UNREACHABLE)

@@ -3,23 +3,24 @@
 import logging
 import math
 import time
+from collections.abc import Hashable
 from functools import partial
 
 import trio
 
-from bridge.devices.points import Scaling
 from bridge.observe.health import Health
 from bridge.polling.complaints import Complaints
-from bridge.polling.copy import Copy
+from bridge.polling.copy import Copy, WriteState
 from bridge.polling.gauge import Gauge
 from bridge.polling.outbox import Outbox
 from bridge.polling.poll import Reading
-from bridge.polling.signals import Heartbeat, Status
-from bridge.polling.spec import TransferSpec
-from bridge.polling.target import Target
-from bridge.steps import GONE, Caller
+from bridge.polling.retirement import Retirement
+from bridge.polling.signals import Status
+from bridge.polling.spec import TransferSpec, without_labels
+from bridge.polling.target import Contact, Machine, Span, Target
+from bridge.polling.writer import Writer
 from protocols.links.alarm import Alarm
-from protocols.model import Cause, Fault, Result, Write
+from protocols.model import Cause, Fault, Result
 from protocols.options import show_duration
 
 log = logging.getLogger(__name__)
@@ -27,50 +28,112 @@ NOT_RUNNING = {mode: Fault(Cause.OFFLINE, f"the PLC is in {mode.upper()}") for m
 _LOGGED_BY_THE_LINK = (Cause.TIMEOUT, Cause.OFFLINE, Cause.BAD_REPLY)
 
 
+def target_span(spec: TransferSpec, machine: Machine) -> Span:
+    at = spec.target.at
+    return Span(machine, at.area, at.start, at.start + spec.target_size)
+
+
+def meaning(spec: TransferSpec, source: Machine, target: Machine) -> Hashable:
+    """Equal for rows that make the same bits in the same place out of the same reading, whatever they are called."""
+    factored = spec.scaled_target and without_labels(spec.scaled_target)
+    return source, spec.reads, spec.keys.on_plc_stop, spec.conversion, target_span(spec, target), factored
+
+
+def _timing(spec: TransferSpec) -> tuple[float, float, float, bool]:
+    keys = spec.keys
+    refresh = keys.refresh if keys.write == "on_change" else 0
+    return keys.every, spec.stale_after, refresh, bool(refresh and (spec.status or keys.stale_after))
+
+
 class Transfer:
-    """Each event changes the copy and stirs the transfer; `act` draws all the consequences."""
+    """Each event changes the copy and marks the transfer dirty; `act` draws all the consequences.
+
+    It lasts as long as the configuration has a row of its `meaning`. A reload changes all else in place.
+    """
 
     def __init__(
-        self,
-        spec: TransferSpec,
-        target: Target,
-        status: Status | None,
-        heartbeat: Heartbeat | None,
-        outbox: Outbox,
-        complaints: Complaints,
-        *,
-        status_elsewhere: bool,
+        self, spec: TransferSpec, source: Machine, target: Target, outbox: Outbox, complaints: Complaints
     ) -> None:
-        keys = spec.keys
-        self.spec, self.target, self.status = spec, target, status
+        self.spec, self.source, self.target = spec, source, target
+        self.meaning = meaning(spec, source, target.machine)
+        self.status: Status | None = None
         self.reads = spec.reads
-        point = spec.source.point
-        is_one_point = point and point.read.size == self.reads[0].size
-        self.gauge = Gauge(spec.source.name, point, keys.every) if point and is_one_point else None
+        self.gauge: Gauge | None = None
         self.blame: tuple[str, str] | None = None  # while it is down: the device, and what is wrong with it
-        self._where, self._atom = (spec.target.at.area, spec.target.at.start, spec.target_size), spec.target_atom
-        self._cycle = spec.cycle
-        self.slack = spec.stale_after - keys.every
         self.health = Health(spec.name)
         self.clamped = self.skipped = 0
         self.seen: tuple[float, bytes] | None = None
-        refresh = keys.refresh if keys.write == "on_change" else 0
-        self._copy = Copy(keys.every, spec.stale_after, refresh, watched=bool(refresh and (status or keys.stale_after)))
-        self._heartbeat, self._outbox, self._complaints = heartbeat, outbox, complaints
-        self._status_elsewhere = status_elsewhere
+        every, stale_after, refresh, watched = _timing(spec)
+        self._copy = Copy(every, stale_after, refresh, watched=watched)
+        self.slack = stale_after - every
+        self.writer = Writer(self, target_span(spec, target.machine), self._copy, outbox)
+        self._outbox, self._complaints = outbox, complaints
         self._last: Result | None = None  # as the source gave it
         self._read_fault: Fault | None = None
         self._write_fault: Fault | None = None
-        self._data: Caller | None = None  # of a write of data that is out
         self._began: float | None = None  # of a cycle whose write has not ended
-        self._first_due = trio.current_time() + spec.stale_after
-        self._leaving = self._closed = False
+        self._first_due = trio.current_time() + stale_after
+        self.closed = False
         self._alarm = Alarm(outbox.nursery, partial(outbox.flush_soon, self))
-        target.doubters[self._doubt] = None
-        if status:
-            status.transfers[self._copy] = self
-            status.bit.add(self._copy)
-        outbox.flush_soon(self)
+        target.on_restart[self._target_restarted] = None
+
+    def check_invariants(self) -> None:
+        self.writer.check_invariants()
+        assert not self.status or self._copy in self.status.bit.copies, f"the status bit leaves out {self.spec.name}"
+
+    # Reloads
+
+    def configure(self, spec: TransferSpec, target: Target, status: Status | None) -> None:
+        """Take on the settings of a row with its meaning."""
+        old, copy, now = self.spec, self._copy, trio.current_time()
+        del self.target.on_restart[self._target_restarted]
+        self.spec, self.target, self.health.name = spec, target, spec.name
+        target.on_restart[self._target_restarted] = None
+        self._label_gauge()
+        if _timing(spec) != _timing(old):
+            fresh_until = self.fresh_until
+            copy.every, copy.stale_after, copy.refresh, copy.watched = _timing(spec)
+            copy.stay_fresh(fresh_until, now)
+            self.slack = copy.stale_after - copy.every
+            if status:
+                status.bit.retimed()
+        if status is not self.status:
+            if self.status:
+                self.status.remove(copy)
+            if status:
+                status.add(copy, self, fresh=now < self.fresh_until)
+            self.status = status
+        if copy.failed and spec.fallback != old.fallback:
+            self._fall_back(now)
+        self._outbox.flush_soon(self)
+
+    def _label_gauge(self) -> None:
+        spec, point = self.spec, self.spec.source.point
+        if not (point and point.read.size == self.reads[0].size):
+            self.gauge = None
+        elif self.gauge:
+            self.gauge.device, self.gauge.point, self.gauge.every = spec.source.name, point, spec.keys.every
+        else:
+            self.gauge = Gauge(spec.source.name, point, spec.keys.every)
+
+    def inherit(self, earlier: list["Transfer"]) -> None:
+        """These rows of the last configuration cover its target, in rising order."""
+        if not any(each.spec.scaled_target for each in (self, *earlier)):
+            self.writer.inherit([each.writer for each in earlier])
+        if all(self._has_the_source_of(each) for each in earlier):
+            self._copy.stay_fresh(min(each.fresh_until for each in earlier), trio.current_time())
+
+    def _has_the_source_of(self, other: "Transfer") -> bool:
+        """Whether both fill the target bits that they share from the same place."""
+        shared = max(self.writer.span.start, other.writer.span.start)
+
+        def origin(row: Transfer) -> tuple[object, ...]:
+            spec = row.spec
+            values = (shared - spec.target.at.start) / spec.target_width
+            start = spec.source.at.start + values * spec.source_width
+            return row.source, spec.source.at.area, start, spec.source_width, spec.target_width
+
+        return origin(self) == origin(other)
 
     # Events
 
@@ -81,7 +144,7 @@ class Transfer:
         return bool(self._copy.refresh) and result != self._last
 
     def take(self, result: Result, reading: Reading, now: float) -> None:
-        if self._leaving or self._closed:
+        if self.closed:
             return
         spec, copy = self.spec, self._copy
         if self.gauge:
@@ -95,91 +158,84 @@ class Transfer:
         if isinstance(result, Fault):
             self._read_fault = result
             self.health.failed(result)
-            self._give_up(spec.fallback, now)
+            self._fall_back(now, on_schedule=reading.on_schedule)
         else:
-            self.skipped += copy.owed and not copy.failed and copy.sending is not None
+            if copy.is_due and copy.sending and not copy.failed:
+                self.skipped += 1
             self._read_fault, self.seen = None, (time.time(), result)
-            copy.gave(result, reading.given, now)
+            data = spec.padded(result) if spec.padding else result
+            copy.gave(data, reading.given, now, on_schedule=reading.on_schedule)
             if copy.watched:
                 self._keep_in_touch(now)
-        if self.status:
+        if self.status and reading.on_schedule:
             self.status.bit.cycle(copy, now)
-        if copy.owed and not copy.failed:
+        if copy.is_due and not copy.failed:
             self._began = reading.began
         else:
             self.health.record(now - reading.began)
         self._outbox.mark_dirty(self)
 
-    def _give_up(self, last_word: bytes | None, now: float) -> None:
-        self._copy.fail(last_word, now)
-        if self._data and last_word:
-            self._data.gone = True
+    def _fall_back(self, now: float, *, on_schedule: bool = True) -> None:
+        fallback = self.spec.fallback
+        self._copy.fail(fallback and self.spec.padded(fallback), now, on_schedule=on_schedule)
+        if fallback:
+            self.writer.withdraw_data()
         if self.status:
             self.status.bit.judge(self._copy, fresh=False)
 
     def _keep_in_touch(self, now: float) -> None:
-        target = self.target
-        if self._copy.needs_contact(max(target.condition.heard, target.hailed), now):
-            self._copy.owed = True
-            if target.condition.heard > -math.inf:  # else only its own write tells each copy that the device is there
-                target.hailed = now
-
-    @property
-    def period(self) -> float:
-        return self.spec.keys.every
-
-    def retry(self) -> None:
-        self._copy.retry()
-        self._outbox.mark_dirty(self)
-
-    def _doubt(self) -> None:
-        self._copy.doubt()
-        if self._copy.failed:
-            self._outbox.flush_soon(self)
-        if self.status:
-            self.status.doubt()
-
-    def _written(self, fault: Fault | None, now: float) -> None:
-        self._data = None
-        self._outbox.mark_dirty(self)
-        if fault is GONE:
-            self._copy.unsent()
+        """An unchanged copy stays fresh only while its target is heard. Writing it is the last resort."""
+        spec, target, copy = self.spec, self.target, self._copy
+        if copy.state is not WriteState.IDLE:
             return
+        if not copy.needs_contact(max(target.condition.heard, target.contacted_at), now):
+            return
+        if target.condition.heard == -math.inf:  # a built-in or a broadcast, of which only a row's own write tells
+            copy.rewrite()
+        elif spec.may_read_target and target.contact is not Contact.WRITE:
+            first_value = spec.target.read(min(spec.target_extent, spec.target_width), atom=spec.target_width)
+            target.read_for_contact(spec.target.point.read if spec.target.point else first_value, copy.every, now)
+        else:
+            copy.rewrite()
+            target.contacted_at = now
+
+    def _target_restarted(self) -> None:
+        self._copy.target_restarted(trio.current_time())
+        self._outbox.flush_soon(self)
+        if self.status:
+            self.status.interrupt()
+
+    def written(self, fault: Fault | None, now: float) -> None:
         self._write_fault = fault
         if fault:
-            self._copy.refused(now)
             self.health.failed(fault)
-        else:
-            self._copy.confirmed(now)
-            if self.status:
-                self.status.bit.written(self._copy)
+        elif self.status:
+            self.status.bit.written(self._copy)
         if self._began is not None:
             self.health.record(now - self._began)
             self._began = None
 
     # Consequences
 
+    @property
+    def fresh_until(self) -> float:
+        return self._copy.fresh_until(self.target.condition.heard)
+
     def act(self, now: float) -> None:
-        if self._closed:
+        if self.closed:
             return
-        copy, status = self._copy, self.status
-        fresh_until = copy.fresh_until(self.target.condition.heard)
-        fresh = now < fresh_until
+        copy, status, fresh_until = self._copy, self.status, self.fresh_until
+        fresh, may_fall_back = now < fresh_until, True
         if status:
             status.bit.judge(copy, fresh=fresh)
             self._outbox.mark_dirty(status)
-        may_fall_back = copy.failed and (not status or status.bit.allows_fallback(elsewhere=self._status_elsewhere))
-        if data := copy.begin(now, may_fall_back=may_fall_back):
-            device, point = self.target.device, self.spec.target.point
-            write = Write(*self._where, data + bytes(self.spec.padding // 8), self._atom)
-            device = Scaling(device, point) if point and point.scale_from else device
-            caller = self._outbox.post(self, device, write, self._cycle, self._written, urgent=copy.urgent)
-            self._data = None if copy.failed else caller
+            if copy.failed:
+                may_fall_back = status.bit.allows_fallback(elsewhere=status.target.machine != self.target.machine)
+        self.writer.send(now, may_fall_back=may_fall_back)
         for when in (fresh_until, copy.retry_at, self._first_due):
             if when > now:
                 self._alarm.by(when)
-        if not self._leaving:
-            self._report(fresh, now)
+        self._report(fresh, now)
 
     def _report(self, fresh: bool, now: float) -> None:
         spec = self.spec
@@ -212,45 +268,19 @@ class Transfer:
     # The end
 
     @property
-    def owes_fallback(self) -> bool:
-        return self._copy.urgent and self.spec.fallback is not None
+    def last_word(self) -> bytes | None:
+        """Its on_exit value, or else a fallback that has not arrived yet."""
+        data = self.spec.on_exit or (self.spec.fallback if self._copy.urgent else None)
+        return data and self.spec.padded(data)
 
-    def leave(self, last_word: Write | None) -> None:
-        """Nothing will keep the copy fresh. A fallback that has not arrived yet still goes, if nothing else is to."""
-        copy = self._copy
-        data = last_word.data if last_word else self.spec.fallback if self.owes_fallback else None
-        if last_word and last_word.size != self.spec.target_size:
-            self._where, self._atom = (last_word.area, last_word.start, last_word.size), last_word.atom
-            copy.doubt()
-        self._leaving, copy.failures, copy.retry_at = True, 0, -math.inf
-        if self.status:
-            self.status.bit.last_chance()
-        self._give_up(data, trio.current_time())
-        if self._heartbeat:
-            self._heartbeat.close()
-        self._outbox.flush_soon(self)
-
-    def has_left(self, tries: int) -> bool:
-        """Whether it has left things safe, or has tried enough."""
-        copy, bit = self._copy, self.status and self.status.bit
-        if copy.sending and copy.failures < tries:
-            return False
-        if bit and not bit.is_clear and bit.failed_clears + bit.out_of_reach < tries:
-            return False
-        held_up = bit and not bit.allows_fallback(elsewhere=self._status_elsewhere)
-        return bool(not copy.owed or held_up or copy.failures >= tries)
-
-    def close(self) -> None:
-        spec, copy = self.spec, self._copy
-        if self._leaving and (copy.owed or copy.sending) and spec.on_exit:
-            log.warning("%s: %s", spec.name, f"the on_exit value was not confirmed by {spec.target.name}")
-        self._closed = True
+    def leave(self, last_word: bytes | None) -> Retirement:
+        retirement = Retirement(self.spec, self.target, self.status, self._outbox)
+        retirement.take_over(self.writer, last_word)
+        self.closed = True
+        self.writer.close()
         self._alarm.close()
         self._complaints.drop(self)
-        del self.target.doubters[self._doubt]
-        if self._heartbeat:
-            self._heartbeat.close()
+        del self.target.on_restart[self._target_restarted]
         if self.status:
-            self.status.bit.remove(copy)
-            del self.status.transfers[copy]
-            self._outbox.flush_soon(self.status)
+            self.status.remove(self._copy)
+        return retirement

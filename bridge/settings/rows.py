@@ -145,6 +145,13 @@ def _status_of(first: Place | None, shift: int, devices: Directory) -> Place | N
     return Place(first.name, address, f"{first.name}:{devices[first.name].notation.format(address)}")
 
 
+def _may_read(ranges: RangeMap, devices: Directory) -> bool:
+    device = devices[ranges.target.name]
+    if not isinstance(device, DeviceSpec) or device.unit_for(None) == device.driver.broadcast_unit:
+        return False
+    return device.may_read_unasked(ranges.target.read(ranges.target_extent))
+
+
 def read_transfers(section: Section, devices: Directory) -> list[TransferSpec]:
     section.allow_only(TransferKeys)
     keys, ends = section.read(TransferKeys), _find_ends(section, (devices, "from"), (devices, "to"))
@@ -182,7 +189,8 @@ def _transfers(section: Section, keys: TransferKeys, source: End, target: End) -
         signals = statuses[leg.shift], None if found else beat
         safe = _safe_values(keys, leg, legs[-1].number + 1)
         padding = 0 if leg.ranges.target.point else leg.padding
-        found.append(TransferSpec(*_fields(leg.ranges), keys, *signals, *safe, len(legs) > 1, padding))
+        readable = _may_read(leg.ranges, devices)
+        found.append(TransferSpec(*_fields(leg.ranges), keys, *signals, *safe, len(legs) > 1, padding, readable))
     return found
 
 
@@ -220,12 +228,13 @@ def check_routes(routes: list[RouteSpec], problems: Problems) -> None:
 
 
 def _warn_of_wear(transfers: list[TransferSpec], devices: Directory, problems: Problems) -> None:
-    """Whoever sets a long refresh may be sparing an EEPROM."""
+    """Whoever sets a long refresh may be sparing an EEPROM. A target that may be read is read instead."""
     polled = {each.source.name for each in transfers}
     for each in transfers:
         keys, name = each.keys, each.target.name
-        watched = keys.write == "on_change" and (keys.status or keys.stale_after) and name not in polled
-        if watched and keys.refresh > max(each.stale_after, 10) and isinstance(devices[name], DeviceSpec):
+        watched = keys.write == "on_change" and (keys.status or keys.stale_after)
+        is_written_instead = watched and name not in polled and not each.may_read_target
+        if is_written_instead and keys.refresh > max(each.stale_after, 10) and isinstance(devices[name], DeviceSpec):
             polled.add(name)
             problems.warn(
                 each.locate("refresh"),

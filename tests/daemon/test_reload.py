@@ -90,49 +90,21 @@ async def test_a_new_device_waits_for_its_port_and_is_the_same_once_that_has_com
     assert hx("06 0000 0007") not in bus.asked
 
 
-async def test_a_changed_server_keeps_its_port_open_while_transfers_end(rig):
-    dead = await rig.listen("dead", FakeModbus())
-    rest = route("scada", "store"), device("dead", timeout="500ms")
-    await rig.start(STORE, server("scada"), *rest, transfer("store:hr0", "dead:hr0", on_exit="zero"))
-    dead.mute = True
-
-    async def ask():
-        await until(lambda: not rig.bridge.transfers)
-        client = await rig.connect()
-        assert await client.ask("06 0001 0001") == hx("06 0001 0001")
-
-    await together(rig.reload(STORE, server("scada", read_only=True), *rest), ask())
-    assert await (await rig.connect()).ask("06 0001 0001") == hx("86 01")
-
-
-async def test_a_moved_server_answers_at_its_old_address_while_transfers_end(rig):
+@pytest.mark.parametrize("listen", ["scada", "moved"])
+async def test_a_changed_server_does_not_wait_for_transfers_to_end(rig, listen):
     dead = await rig.listen("dead", FakeModbus())
     rest = route("scada", "store"), device("dead", timeout="500ms")
     await rig.start(STORE, SCADA, *rest, transfer("store:hr0", "dead:hr0", on_exit="zero"))
     dead.mute = True
+    changed = server("scada", listen=f"127.0.0.1:${listen}", read_only=True)
 
     async def ask():
         await until(lambda: not rig.bridge.transfers)
-        assert await (await rig.connect()).read(0) == [0]
+        assert await (await rig.connect(listen)).ask("06 0001 0001") == hx("86 01")
+        return trio.current_time()
 
-    await together(rig.reload(STORE, server("scada", listen="127.0.0.1:$moved"), *rest), ask())
-    assert await (await rig.connect("moved")).read(0) == [0]
-    with pytest.raises(OSError, match="failed"):
-        await rig.connect()
-
-
-async def test_a_new_port_listens_only_once_it_is_served(rig):
-    dead = await rig.listen("dead", FakeModbus())
-    await rig.start(STORE, device("dead", timeout="500ms"), transfer("store:hr0", "dead:hr0", on_exit="zero"))
-    dead.mute = True
-
-    async def knock():
-        await until(lambda: not rig.bridge.transfers)
-        with pytest.raises(OSError, match="failed"):
-            await rig.connect()
-
-    await together(rig.reload(SCADA, STORE, route("scada", "store")), knock())
-    assert await (await rig.connect()).ask("03 0000 0001") == hx("03 02 0000")
+    _, answered = await together(rig.reload(STORE, changed, *rest), ask())
+    assert answered < dead.times[-1], "the last try of on_exit came after it"
 
 
 async def test_a_slow_name_to_listen_on_holds_up_no_client(rig):
@@ -200,7 +172,7 @@ async def test_what_a_reload_replaces_is_freed_without_the_collector(rig):
     del polls
     gc.disable()
     try:
-        await rig.reload(device("d"), transfer(**row, every="2s"))
+        await rig.reload(device("d"), transfer(**row | {"source": "d:hr1"}))
         await until(lambda: not any(each() for each in old), 5)
     finally:
         gc.enable()

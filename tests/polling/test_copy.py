@@ -16,6 +16,7 @@ def holding(data=b"a", refresh=10, *, watched=False):
 
 
 def write(copy, now):
+    copy.check_invariants()
     if data := copy.begin(now, may_fall_back=True):
         copy.confirmed(now)
     return data
@@ -50,14 +51,45 @@ def test_a_copy_ages_from_when_the_source_last_gave_what_the_target_holds():
     copy.begin(102, may_fall_back=False)
     copy.gave(b"b", 103, 103)
     copy.confirmed(104)
-    assert copy.fresh_until(0) == 107 and not copy.owed
+    assert copy.fresh_until(0) == 107 and not copy.is_due
 
 
-def test_a_target_in_doubt_gains_no_freshness_until_it_is_written():
+def test_a_restarted_target_is_written_at_once_but_once_a_second_at_most():
     copy = holding()
-    copy.doubt()
+    copy.target_restarted(101)
+    assert write(copy, 101) == b"a"
+    copy.target_restarted(101.25)
+    assert write(copy, 101.25) is None and copy.retry_at == 102 and write(copy, 102) == b"a"
+
+
+def test_a_restarted_target_gains_no_freshness_until_it_is_written():
+    copy = holding()
+    copy.target_restarted(102)
     copy.gave(b"a", 102, 102)
     assert copy.fresh_until(0) == 103 and write(copy, 102) == b"a"
+
+
+def test_a_restarted_target_does_not_get_a_command_that_has_gone_stale():
+    copy = holding()
+    copy.target_restarted(104)
+    assert write(copy, 104) is None and cycle(copy, b"b", 105) == b"b"
+
+
+def test_a_retry_sends_the_newest_value_or_nothing():
+    copy = holding()
+    copy.retry(101)
+    assert write(copy, 101) is None
+    copy.gave(b"b", 101, 101)
+    copy.begin(101, may_fall_back=False)
+    copy.refused(101)
+    copy.retry(101.5)
+    assert write(copy, 101.5) == b"b"
+
+
+def test_a_failed_read_is_no_reason_to_write_an_unchanged_value():
+    copy = holding()
+    copy.fail(None, 101)
+    assert cycle(copy, b"a", 102) is None and copy.fresh_until(0) == 106
 
 
 def test_a_watched_target_must_be_heard():
@@ -74,10 +106,10 @@ def test_refused_data_is_stale_and_waits_for_the_next_cycle():
     copy.begin(101, may_fall_back=False)
     copy.refused(101)
     assert copy.fresh_until(101) == -math.inf and write(copy, 102) is None
-    assert not copy.sure and cycle(copy, b"a", 102) == b"a"
+    assert copy.held is None and cycle(copy, b"a", 102) == b"a"
 
 
-@pytest.mark.parametrize("news", ["doubt", "data"])
+@pytest.mark.parametrize("news", ["restart", "retry", "data"])
 def test_a_refused_fallback_is_tried_ever_more_slowly_until_there_is_news(news):
     copy, now, waits = holding(), 101, []
     copy.fail(b"0", now)
@@ -89,7 +121,10 @@ def test_a_refused_fallback_is_tried_ever_more_slowly_until_there_is_news(news):
         waits.append(copy.retry_at - now)
         now = copy.retry_at
     assert waits == pytest.approx([0.05, 0.1, 0.2, 0.4, 0.8, 1, 1])
-    copy.doubt() if news == "doubt" else copy.gave(b"b", now - 1, now - 1)
+    if news == "data":
+        copy.gave(b"b", now - 1, now - 1)
+    else:
+        (copy.retry if news == "retry" else copy.target_restarted)(now - 1)
     assert write(copy, now - 1) and not copy.urgent and copy.failures == 0
 
 
@@ -108,12 +143,12 @@ def test_data_that_never_left_gives_way_to_the_fallback(fallback):
     copy.gave(b"b", 101, 101)
     copy.begin(101, may_fall_back=False)
     copy.fail(fallback, 101)
-    assert copy.owed == bool(fallback)
+    assert copy.is_due == bool(fallback)
     copy.unsent()
-    assert copy.owed == bool(fallback) and write(copy, 101) == fallback
+    assert copy.is_due == bool(fallback) and write(copy, 101) == fallback
 
 
 def test_a_write_that_the_status_bit_asked_for_is_still_owed_after_an_unchanged_reading():
     copy = holding()
-    copy.owed = True
+    copy.rewrite()
     assert cycle(copy, b"a", 101) == b"a"

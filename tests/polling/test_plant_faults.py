@@ -117,4 +117,7 @@ async def test_a_reload_says_the_last_word_to_the_part_that_it_drops(rig):
 
 async def test_a_long_refresh_that_a_status_bit_undoes_gets_a_warning(rig):
     row = transfer("store:hr0", "drive:hr0", write="on_change", refresh="1h", status="store:coil0")
-    assert "within stale_after (4s)" in load(rig.write(STORE, device("drive"), row)).warnings[0]
+    assert (
+        "within stale_after (4s)" in load(rig.write(STORE, device("drive", never_read=["hr0..hr9"]), row)).warnings[0]
+    )
+    assert not load(rig.write(STORE, device("drive"), row)).warnings

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, rule
 
 from bridge.polling.copy import Copy
-from bridge.polling.status import StatusBit
+from bridge.polling.status import Outcome, StatusBit
 
 EVERY, STALE_AFTER, FALLBACK = 1, 4, b"safe"
 ROWS = st.integers(0, 1)
@@ -51,6 +51,8 @@ class Plant(RuleBasedStateMachine):
         if (value := bit.begin(now)) is not None:
             assert not value or (all(map(self.is_fresh, self.rows)) and not self.bits_out), "the 1 is a lie"
             self.bits_out.append(value)
+        for part in (bit, *bit.copies):
+            part.check_invariants()
         wiped = any(row.target is None for row in self.rows)
         if self.plc_bit and not wiped and not all(map(self.is_fresh, self.rows)):
             assert False in self.bits_out or now < self.clear_failed_at + 1, "the 0 is overdue"
@@ -90,7 +92,7 @@ class Plant(RuleBasedStateMachine):
     def end_bit(self, done, heard):
         if not self.bits_out:
             return
-        if (value := self.bits_out.pop(0)) and self.bit.void:
+        if (value := self.bits_out.pop(0)) and self.bit.is_void:
             self.bit.unsent(value)
         else:
             if done:
@@ -98,7 +100,14 @@ class Plant(RuleBasedStateMachine):
                 self.plc_bit = value
             if not (value or (done and heard)):
                 self.clear_failed_at = self.now
-            self.bit.ended(value, self.now, confirmed=done and heard)
+            self.bit.ended(value, self.now, Outcome.CONFIRMED if done and heard else Outcome.FAILED)
+        self.act()
+
+    @rule()
+    def link_has_room(self):
+        self.bit.retry()
+        for row in self.rows:
+            row.copy.retry(self.now)
         self.act()
 
     @rule()
@@ -106,8 +115,8 @@ class Plant(RuleBasedStateMachine):
         self.plc_bit = False
         for row in self.rows:
             row.target = None
-            row.copy.doubt()
-        self.bit.doubt()
+            row.copy.target_restarted(self.now)
+        self.bit.device_restarted()
         self.act()
 
     def run(self, cycles, values):

@@ -53,13 +53,15 @@ async def test_a_reconnected_target_gets_its_data_before_its_bit(plant, virtual_
     assert plc.asked == [DATA, SET]
 
 
-async def test_a_refresh_writes_the_data_before_the_bit_though_the_data_changed_lately(plant, virtual_time):
+async def test_a_refresh_is_counted_from_the_last_change_and_the_bit_follows_it(plant, virtual_time):
     meter, _, plc = await plant(copy(write="on_change", refresh="10s", stale_after="1h"))
     await trio.sleep(5)
     meter.words[0] = 7
     await trio.sleep(2)
     plc.asked.clear()
-    await trio.sleep(4)
+    await trio.sleep(7)
+    assert plc.asked == []
+    await trio.sleep(3)
     assert plc.asked == [hx("06 0064 0007"), SET]
 
 
@@ -96,12 +98,12 @@ async def test_a_silent_target_is_noticed_although_nothing_changes(rig, plant, v
     assert other.bits[0] == 0
 
 
-async def test_one_write_keeps_in_touch_for_all_the_rows_of_a_target(plant, virtual_time):
+async def test_one_read_keeps_in_touch_for_all_the_rows_of_a_target(plant, virtual_time):
     rows = [copy(f"meter:hr{n}", f"plc:hr{100 + 2 * n}", write="on_change", refresh="1h") for n in range(10)]
     _, _, plc = await plant(*rows)
     plc.asked.clear()
     await trio.sleep(20)
-    assert (len(plc.asked), plc.bits[0]) == (10, 1)
+    assert ([pdu[0] for pdu in plc.asked], plc.bits[0]) == ([3] * 10, 1)
 
 
 async def test_a_shared_bit_is_one_only_while_all_are_fresh(plant, virtual_time):

@@ -1,0 +1,253 @@
+"""All the transfers of a running bridge, and their move from one configuration to the next.
+
+Rows, status bits and heartbeats are known by what they do on the wire, and never by a name or a position.
+
+    a row with the same meaning     is the same `Transfer`, and takes on its new name, timing, fallback and signals
+    any other new row               starts at once. If old rows covered its target, it knows what they left there
+    any other old row               becomes a `Retirement`, which runs beside the new rows and spares their places
+    a bit or heartbeat that stays   keeps its state, whichever rows name it
+"""
+
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+
+import attrs
+
+from bridge.devices.base import Device, Place
+from bridge.observe.pace import Pace
+from bridge.polling.complaints import Complaints
+from bridge.polling.outbox import Outbox
+from bridge.polling.retirement import Retirement
+from bridge.polling.signals import Heartbeat, Status
+from bridge.polling.spec import TransferSpec
+from bridge.polling.target import Machine, Span, SpanIndex, Target
+from bridge.polling.transfer import Transfer, meaning, target_span
+from bridge.polling.writer import Writer
+
+Machines = Mapping[str, Machine]  # by the device's name
+
+
+def _span(place: Place, size: int, machines: Machines) -> Span:
+    return Span(machines[place.name], place.at.area, place.at.start, place.at.start + size)
+
+
+@attrs.frozen
+class _Plan:
+    """What a new configuration keeps and writes."""
+
+    continued: dict[TransferSpec, Transfer]
+    bits: dict[Span, TransferSpec]  # each with the first row that names it
+    heartbeats: dict[Span, TransferSpec]
+    written: SpanIndex[None]
+
+
+class Transfers:
+    """Invariant: once a switch is over, no place has two writers among the rows and the retirements."""
+
+    def __init__(self, outbox: Outbox) -> None:
+        self.running: dict[TransferSpec, Transfer] = {}
+        self._outbox, self._complaints = outbox, Complaints()
+        self._machines: Machines = {}
+        self._targets: dict[tuple[str, Machine], Target] = {}
+        self._statuses: dict[Span, Status] = {}
+        self._heartbeats: dict[Span, Heartbeat] = {}
+        self._retirements: dict[Retirement, None] = {}
+        self._closed_writers: list[Writer] = []  # some may still have a write out
+        self._overwritten: set[Target] = set()
+        self._switching = False
+
+    def check_invariants(self) -> None:
+        rows = [each for each in self.running.values() if not each.closed]
+        last_words = [writer for each in self._retirements for writer in each.writers]
+        for row in rows:
+            row.check_invariants()
+        for writer in last_words:
+            writer.check_invariants()
+        for status in self._statuses.values():
+            status.bit.check_invariants()
+        if last_words and not self._switching:
+            kept = SpanIndex((each.writer.span, None) for each in rows)
+            assert not any(kept.overlapping(each.span) for each in last_words), "on_exit would hit a running row"
+
+    def writes_to(self, machine: Machine) -> bool:
+        return any(key[1] == machine for key in self._targets)
+
+    def retirements(self, needs: Callable[[Target], bool]) -> list[Retirement]:
+        return [each for each in self._retirements if any(map(needs, each.targets))]
+
+    async def retire_early(self, names: Collection[str], wanted: Sequence[TransferSpec], machines: Machines) -> None:
+        """Begin to retire what writes to these devices and is not wanted, since the devices end before the switch."""
+        if not any(name in names for name, _ in self._targets):
+            return
+        self._switching = True
+        plan = await self._plan(wanted, machines)
+        continued = set(plan.continued.values())
+
+        def ends(row: Transfer) -> bool:
+            is_named = row.target.name in names or bool(row.status and row.status.target.name in names)
+            is_taken_over = not plan.written.gaps(row.writer.span)
+            return is_named and row not in continued and not is_taken_over
+
+        leaving = [row for row in self.running.values() if ends(row)]
+        statuses = {row.status for row in leaving}
+        for span, status in self._statuses.items():
+            if span not in plan.bits and (status in statuses or status.target.name in names):
+                status.retire()
+        for span, heartbeat in list(self._heartbeats.items()):
+            if span not in plan.heartbeats and heartbeat.target.name in names:
+                self._heartbeats.pop(span).close()
+        pace = Pace()
+        for row in leaving:
+            await pace()
+            self._retire(row, plan)
+        self.running = {spec: row for spec, row in self.running.items() if not row.closed}
+        self._clear_abandoned_bits()
+
+    async def switch(
+        self, wanted: Sequence[TransferSpec], machines: Machines, devices: Mapping[str, Device]
+    ) -> list[Retirement]:
+        """Returns the retirements that it has begun."""
+        self._switching, self._machines, pace = True, machines, Pace()
+        earlier_retirements = set(self._retirements)
+        for (name, machine), target in self._targets.items():
+            if machines.get(name) == machine:
+                target.rebind(devices[name])
+        plan = await self._plan(wanted, machines)
+        for retirement in self._retirements:
+            self._closed_writers += retirement.spare(plan.written)
+        await self._switch_signals(plan, devices)
+
+        continued = set(plan.continued.values())
+        leaving = [row for row in self.running.values() if row not in continued]
+        old_rows = SpanIndex((row.writer.span, row) for row in leaving)
+        writes_out = SpanIndex((each.span, each) for each in self._closed_writers if each.copy.sending)
+        running = {}
+        for spec in wanted:
+            await pace()
+            target = self._target(spec.target, devices)
+            status = self._statuses[_span(spec.status, 1, machines)] if spec.status else None
+            if row := plan.continued.get(spec):
+                row.configure(spec, target, status)
+            else:
+                row = Transfer(spec, machines[spec.source.name], target, self._outbox, self._complaints)
+                span = row.writer.span
+                earlier = [each for _, each in old_rows.overlapping(span)]
+                if not old_rows.gaps(span):
+                    row.inherit(earlier)
+                row.writer.follow(each.writer for each in earlier)
+                row.writer.follow(each for _, each in writes_out.overlapping(span))
+                row.configure(spec, target, status)  # before the old rows leave, so that their bit is never without one
+                for each in earlier:
+                    self._retire(each, plan)
+            running[spec] = row
+        for row in leaving:
+            await pace()
+            self._retire(row, plan)
+        self.running, self._switching = running, False
+        self._tidy()
+        return [each for each in self._retirements if each not in earlier_retirements]
+
+    async def _plan(self, wanted: Sequence[TransferSpec], machines: Machines) -> _Plan:
+        pace, by_meaning = Pace(), {row.meaning: row for row in self.running.values()}
+        continued, targets = {}, []
+        bits: dict[Span, TransferSpec] = {}
+        heartbeats: dict[Span, TransferSpec] = {}
+        for spec in wanted:
+            await pace()
+            source, target = machines[spec.source.name], machines[spec.target.name]
+            if by_meaning and (row := by_meaning.get(meaning(spec, source, target))):
+                continued[spec] = row
+            targets.append(target_span(spec, target))
+            if spec.status:
+                bits.setdefault(_span(spec.status, 1, machines), spec)
+            if spec.heartbeat:
+                heartbeats[_span(spec.heartbeat, 16, machines)] = spec
+        return _Plan(continued, bits, heartbeats, SpanIndex((span, None) for span in (*targets, *bits, *heartbeats)))
+
+    def _target(self, place: Place, devices: Mapping[str, Device]) -> Target:
+        key = place.name, self._machines[place.name]
+        if key not in self._targets:
+            self._targets[key] = Target(*key, devices[place.name])
+        return self._targets[key]
+
+    async def _switch_signals(self, plan: _Plan, devices: Mapping[str, Device]) -> None:
+        pace = Pace()
+        for span, status in list(self._statuses.items()):
+            if span in plan.bits:
+                continue
+            if plan.written.overlapping(span):  # it has become another row's data
+                self._statuses.pop(span).close()
+            elif not status.bit.retired:
+                status.retire()
+        self._clear_abandoned_bits()
+        for span in [span for span in self._heartbeats if span not in plan.heartbeats]:
+            self._heartbeats.pop(span).close()
+        for span, spec in plan.bits.items():
+            await pace()
+            assert spec.status
+            target = self._target(spec.status, devices)
+            if span in self._statuses:
+                self._statuses[span].keep(spec.status, target, spec.cycle)
+            else:
+                self._statuses[span] = Status(spec.status, target, spec.cycle, self._outbox)
+        for span, spec in plan.heartbeats.items():
+            await pace()
+            assert spec.heartbeat
+            target = self._target(spec.heartbeat, devices)
+            if span in self._heartbeats:
+                self._heartbeats[span].keep(spec, target)
+            else:
+                self._heartbeats[span] = Heartbeat(spec, target, self._outbox)
+
+    def _clear_abandoned_bits(self) -> None:
+        """A retired bit needs a retirement to see its 0 through, even if all its rows go on without it."""
+        for status in self._statuses.values():
+            if status.bit.retired and not status.retirements and status.transfers:
+                row = next(iter(status.transfers.values()))
+                assert isinstance(row, Transfer)
+                self._begin(Retirement(row.spec, row.target, status, self._outbox))
+
+    def _retire(self, row: Transfer, plan: _Plan) -> None:
+        if not row.closed:
+            retirement = row.leave(row.last_word)
+            self._closed_writers += [row.writer, *retirement.spare(plan.written)]
+            self._begin(retirement)
+
+    def _begin(self, retirement: Retirement) -> None:
+        self._retirements[retirement] = None
+        retirement.on_done = self._on_retired
+
+    def _on_retired(self, retirement: Retirement) -> None:
+        del self._retirements[retirement]
+        self._closed_writers += retirement.writers
+        if any(each.copy.written_at > retirement.began for each in retirement.writers):
+            self._overwritten.add(retirement.target)
+        if (status := retirement.status) and status.bit.retired and not (status.retirements or status.closed):
+            if status.bit.is_clear:
+                self._overwritten.add(status.target)
+            self._statuses.pop(_span(status.place, 1, {status.place.name: status.target.machine})).close()
+        if not self._switching:
+            self._tidy()
+
+    def _tidy(self) -> None:
+        """Let go of what no row and no retirement needs any more."""
+        while self._overwritten:
+            self._rewrite_after(self._overwritten.pop())
+        if self._retirements:
+            return
+        self._closed_writers = [each for each in self._closed_writers if each.copy.sending]
+        beating = {each.target for each in self._heartbeats.values()}
+        for key, target in list(self._targets.items()):
+            if not (target.on_restart or target in beating):
+                self._targets.pop(key).close()
+
+    def _rewrite_after(self, old: Target) -> None:
+        """A device's new address may lead to the same machine, where its last words then came after the new values."""
+        machine = self._machines.get(old.name)
+        new = self._targets.get((old.name, machine)) if machine else None
+        if new and new is not old and new.machine[1] == old.machine[1]:
+            new.restarted()
+
+
+async def all_done(retirements: Iterable[Retirement]) -> None:
+    for each in retirements:
+        await each.done.wait()

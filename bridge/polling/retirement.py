@@ -1,0 +1,132 @@
+"""What is left to do for a row that has ended: 0 in its status bit, and then its on_exit value."""
+
+import logging
+from collections.abc import Callable
+from functools import partial
+
+import trio
+
+from bridge.polling.copy import Copy, WriteState
+from bridge.polling.outbox import Outbox
+from bridge.polling.signals import Status
+from bridge.polling.spec import TransferSpec
+from bridge.polling.target import Span, SpanIndex, Target
+from bridge.polling.writer import Writer
+from protocols import bits
+from protocols.links.alarm import Alarm
+from protocols.model import Fault
+
+log = logging.getLogger(__name__)
+_TWO_TRIES_WITHIN, _ONE_TRY_WITHIN = 5.0, 20.0
+
+
+class Retirement:
+    """Invariant: it writes only places that no row of the newest configuration writes.
+
+    It runs beside the new rows, and ends when it has left things safe or has tried enough.
+    """
+
+    def __init__(self, spec: TransferSpec, target: Target, status: Status | None, outbox: Outbox) -> None:
+        self.spec, self.target, self.status = spec, target, status
+        self.writers: list[Writer] = []
+        self.done = trio.Event()
+        self.on_done: Callable[[Retirement], None] = lambda retirement: None
+        self._outbox, self.began = outbox, trio.current_time()
+        self._last_word = b""
+        self._earlier: list[Writer] = []  # closed, each with a write out that must end before the link does
+        self._alarm = Alarm(outbox.nursery, partial(outbox.flush_soon, self))
+        if status:
+            status.retirements[self] = None
+        outbox.flush_soon(self)
+
+    @property
+    def targets(self) -> list[Target]:
+        """The devices that it still needs."""
+        own = [self.target] if self.writers or self._earlier else []
+        return [*own, self.status.target] if self.status else own
+
+    def take_over(self, row: Writer, last_word: bytes | None) -> None:
+        """Write this in the row's place, once `spare` has said where not to."""
+        self._await(row)
+        if last_word:
+            self._last_word = last_word
+            self.writers = [self._writer(row.span, row)]
+
+    def spare(self, kept: SpanIndex[None]) -> list[Writer]:
+        """Give up the places that are kept. Returns the writers that it has closed."""
+        before, closed, self.writers = self.writers, [], []
+        for writer in before:
+            gaps = kept.gaps(writer.span)
+            if gaps == [writer.span]:
+                self.writers.append(writer)
+                continue
+            if not self.spec.scaled_target:  # whose bits are known only with the factor, so it goes whole or not at all
+                self.writers += [self._writer(gap, writer) for gap in gaps]
+            writer.withdraw_all()
+            writer.close()
+            closed.append(writer)
+        self._outbox.flush_soon(self)
+        return closed
+
+    def _await(self, writer: Writer) -> None:
+        if writer.copy.sending:
+            self._earlier.append(writer)
+            writer.when_ended(partial(self._outbox.mark_dirty, self))
+
+    def _writer(self, span: Span, earlier: Writer) -> Writer:
+        old = earlier.copy
+        copy = Copy(old.every, old.stale_after, old.refresh, watched=False)
+        writer = Writer(self, span, copy, self._outbox, insists=True)
+        writer.follow([earlier, *self._earlier])
+        data = self._last_word
+        if span.end - span.start < self.spec.target_size:
+            data = bits.take(data, span.start - self.spec.target.at.start, span.end - span.start)
+        if not self.spec.scaled_target:
+            writer.inherit([earlier])
+        copy.fail(data, trio.current_time())
+        return writer
+
+    def written(self, fault: Fault | None, now: float) -> None:
+        """Its copies have noted all that matters."""
+
+    def act(self, now: float) -> None:
+        if self.done.is_set():
+            return
+        may_write = self._may_write()
+        for writer in self.writers:
+            writer.send(now, may_fall_back=may_write)
+        hurry_at, end_at = self.began + _TWO_TRIES_WITHIN, self.began + _ONE_TRY_WITHIN
+        if now >= end_at or self._has_tried(2 if now < hurry_at else 1, may_write):
+            self._finish()
+            return
+        for when in (hurry_at, end_at, *(writer.copy.retry_at for writer in self.writers)):
+            if when > now:
+                self._alarm.by(when)
+
+    def _may_write(self) -> bool:
+        """A bit that other rows keep at 1 goes on speaking for them, and holds nothing up."""
+        status = self.status
+        if not status or status.closed or not status.bit.must_be_zero:
+            return True
+        return status.bit.allows_fallback(elsewhere=status.target.machine != self.target.machine)
+
+    def _has_tried(self, tries: int, may_write: bool) -> bool:
+        if any(each.copy.sending for each in self._earlier):
+            return False
+        bit = self.status.bit if self.status and not self.status.closed else None
+        if bit and (bit.retired or not may_write) and not bit.is_clear and bit.failed_clears < tries:
+            return False
+        return not may_write or all(
+            each.copy.state is WriteState.IDLE or each.copy.failures >= tries for each in self.writers
+        )
+
+    def _finish(self) -> None:
+        if self.spec.on_exit and any(each.copy.state is not WriteState.IDLE for each in self.writers):
+            log.warning("%s: %s", self.spec.name, f"the on_exit value was not confirmed by {self.spec.target.name}")
+        self._alarm.close()
+        for writer in self.writers:
+            writer.close()
+        if self.status:
+            del self.status.retirements[self]
+        self.done.set()
+        self.on_done(self)

@@ -1,0 +1,135 @@
+"""Puts a copy's writes on the wire, and takes its place over from the rows that wrote there before a reload."""
+
+from collections.abc import Callable, Iterable
+from typing import Protocol
+
+import trio
+
+from bridge.devices.points import Scaling
+from bridge.polling.copy import Copy
+from bridge.polling.outbox import Outbox
+from bridge.polling.spec import TransferSpec
+from bridge.polling.target import Isolation, Span, Target
+from bridge.steps import GONE, Caller
+from protocols import bits
+from protocols.model import Fault, Write
+
+
+class Owner(Protocol):
+    spec: TransferSpec
+    target: Target
+
+    def act(self, now: float) -> None: ...
+
+    def written(self, fault: Fault | None, now: float) -> None: ...
+
+
+class Writer:
+    """Invariant: it sends nothing while an earlier writer of any of its bits has a write out."""
+
+    def __init__(self, owner: Owner, span: Span, copy: Copy, outbox: Outbox, *, insists: bool = False) -> None:
+        self.span, self.copy = span, copy
+        self._owner: Owner | None = owner  # None once it is closed
+        self._outbox, self._insists = outbox, insists
+        self._isolation = Isolation()
+        self._caller: Caller | None = None  # of the write that is out
+        self._earlier: set[Writer] = set()
+        self._on_end: list[Callable[[], None]] = []
+
+    def check_invariants(self) -> None:
+        self.copy.check_invariants()
+        assert all(each.copy.sending for each in self._earlier), "a row waits for a write that has ended"
+        assert not (self._earlier and self.copy.sending), "a write could overtake that of an old row"
+
+    def follow(self, earlier: Iterable["Writer"]) -> None:
+        """These write, or wrote, some of its bits."""
+        for each in earlier:
+            if each.copy.sending and each not in self._earlier:
+                self._earlier.add(each)
+                each.when_ended(self._look_again)
+
+    def when_ended(self, call: Callable[[], None]) -> None:
+        """Once, when the write that is out has ended."""
+        self._on_end.append(call)
+
+    def _look_again(self) -> None:
+        self._earlier = {each for each in self._earlier if each.copy.sending}
+        if self._owner:
+            self._outbox.mark_dirty(self._owner)
+
+    def inherit(self, earlier: list["Writer"]) -> None:
+        """Start from what they have left in the target. They lie in rising order, and cover its span."""
+        span, sizes, parts = self.span, [], []
+        for each in earlier:
+            if each.copy.held is None or each.copy.sending:
+                if each.span == span:
+                    self._isolation = each._isolation
+                return
+            start, end = max(span.start, each.span.start), min(span.end, each.span.end)
+            sizes.append(end - start)
+            parts.append(bits.take(each.copy.held, start - each.span.start, end - start))
+        copies = [each.copy for each in earlier]
+        sent_at, written_at = min(each.sent_at for each in copies), min(each.written_at for each in copies)
+        self.copy.inherit(bits.join(sizes, parts), sent_at, written_at)
+
+    def withdraw_data(self) -> None:
+        """Data that has not left yet gives way to a fallback."""
+        if self._caller and not self._caller.urgent:
+            self._caller.gone = True
+
+    def withdraw_all(self) -> None:
+        if self._caller:
+            self._caller.gone = True
+
+    def send(self, now: float, *, may_fall_back: bool) -> None:
+        """Post the write that is due, if there is one."""
+        copy, owner = self.copy, self._owner
+        if self._earlier:
+            for each in self._earlier if copy.urgent else ():
+                each.withdraw_data()
+        elif owner and (data := copy.begin(now, may_fall_back=may_fall_back)):
+            spec, span, device = owner.spec, self.span, owner.target.device
+            if point := spec.scaled_target:
+                device = Scaling(device, point)
+            write = Write(span.area, span.start, span.end - span.start, data, self._atom(spec))
+            kind = spec.cycle, self._isolation.group
+            self._caller = self._outbox.post(
+                self, device, write, kind, self._ended, urgent=copy.urgent, insists=self._insists
+            )
+
+    def _atom(self, spec: TransferSpec) -> int:
+        """A part that is cut out of a value cannot be kept together as that value."""
+        span, atom = self.span, spec.target_atom
+        size = span.end - span.start
+        if size == spec.target_size or not ((span.start - spec.target.at.start) % atom or size % atom):
+            return atom
+        return 1 if (span.start | size) % 16 else 16
+
+    @property
+    def period(self) -> float:
+        return self.copy.every
+
+    def retry(self) -> None:
+        if self._owner:
+            self.copy.retry(trio.current_time())
+            self._outbox.mark_dirty(self._owner)
+
+    def _ended(self, fault: Fault | None, now: float) -> None:
+        self._caller = None
+        if fault is GONE:
+            self.copy.unsent()
+        elif fault:
+            self.copy.refused(now)
+        else:
+            self.copy.confirmed(now)
+        while self._on_end:
+            self._on_end.pop()()
+        if owner := self._owner:
+            self._outbox.mark_dirty(owner)
+            if fault is not GONE:
+                self._isolation.note(fault, owner.target.condition.heard, now)
+                owner.written(fault, now)
+
+    def close(self) -> None:
+        """A write that is out goes on to its end."""
+        self._owner = None
