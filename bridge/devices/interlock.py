@@ -1,8 +1,8 @@
 """The order of the bits that several transfers write at once: those that turn off go first.
 
-Bits belong together if they are points of one block, or if they lie end to end. Of those, none is turned on unless
-all that had to go off have gone off. Other rows are only queued in that order, since one that fails must not hold up
-the rest.
+The points of one block belong together: none is turned on until all that had to go off have gone off. Rows that lie
+end to end wait for each other in the same way, but only within one batch, since a row that keeps failing must not
+hold up its neighbours. All other rows are only queued in that order.
 """
 
 from collections import Counter
@@ -26,7 +26,7 @@ def _is_bits(write: Write) -> bool:
     return write.area.grain == 1 or bool((write.start | write.size) % 16)
 
 
-def _effect(writes: Sequence[Write]) -> Effect:
+def effect_of(writes: Sequence[Write]) -> Effect:
     """Words stand in the middle: after a stop, and before the run command that follows its setpoint."""
     effects = {Effect.of(bits.ones(each.size), bits.to_int(each.data)) for each in writes if _is_bits(each)}
     return effects.pop() if len(effects) == 1 else Effect.BOTH
@@ -43,7 +43,7 @@ def interlocked(writes: Sequence[Write], planned: Sequence[Planned]) -> list[Tri
         return [trip for _, trip in planned]
 
     def effect(each: Planned) -> Effect:
-        return _effect([writes[number] for number in each[0]])
+        return effect_of([writes[number] for number in each[0]])
 
     trips: list[tuple[Effect, Trip]] = []
     for family in _families(writes, planned):
@@ -87,12 +87,12 @@ def _one_after_another(writes: Sequence[Write], family: Sequence[Planned], calle
         for number, result in results:
             # A bit that the device does not have cannot be on, and its row must not hold up its neighbours for ever.
             is_absent = isinstance(result, Fault) and result.cause is Cause.ADDRESS
-            if _may_be_on(result) and not is_absent and _effect([writes[number]]) is not Effect.ON:
+            if _may_be_on(result) and not is_absent and effect_of([writes[number]]) is not Effect.ON:
                 stuck.append(result)
         deliver(results)
 
     def guarded(numbers: Sequence[int], trip: Trip, caller: Caller, deliver: Deliver) -> None:
-        if stuck and _effect([writes[number] for number in numbers]) is not Effect.OFF:
+        if stuck and effect_of([writes[number] for number in numbers]) is not Effect.OFF:
             deliver([(number, GONE if caller.gone else HELD_BACK) for number in numbers])
         else:
             trip(caller, partial(note, deliver))
@@ -110,7 +110,8 @@ class Interlock(Device):
     def __init__(self, device: Callable[[], Device]) -> None:
         self._device = device  # which a reload may replace
         self._switches: Counter[Spot] = Counter()  # during a reload, two transfers may have the same point
-        self._not_off: set[Spot] = set()
+        self._wanted_off: set[Spot] = set()
+        self._not_off: set[Spot] = set()  # of those, the ones that the device has not confirmed
 
     @property
     def is_needed(self) -> bool:
@@ -123,7 +124,18 @@ class Interlock(Device):
     def remove(self, point: Point) -> None:
         if point.layout.kind == "bool":
             self._switches -= Counter([_spot(point.read)])
-            self._not_off &= self._switches.keys()
+            self._wanted_off &= self._switches.keys()
+            self._not_off &= self._wanted_off
+
+    def expect(self, write: Write) -> None:
+        """Called before any write of the cycle is sent, since the block's points may go in several batches."""
+        spot = _spot(write)
+        if any(write.data):
+            self._wanted_off.discard(spot)
+            self._not_off.discard(spot)
+        elif spot in self._switches and spot not in self._wanted_off:
+            self._wanted_off.add(spot)
+            self._not_off.add(spot)
 
     def reader(self, unit: int | None, read: Read, max_age: float = 0.0) -> Step:
         return self._device().reader(unit, read, max_age)
@@ -136,9 +148,7 @@ class Interlock(Device):
         switches = [number for number in everything if _spot(writes[number]) in self._switches]
         off = [number for number in switches if not any(writes[number].data)]
         on = [number for number in switches if number not in off]
-        self._not_off -= {_spot(writes[number]) for number in switches}
-        others_are_off = not self._not_off
-        self._not_off |= {_spot(writes[number]) for number in off}
+        others_are_off = self._not_off <= {_spot(writes[number]) for number in off}
 
         def note(numbers: Sequence[int], deliver: Deliver, results: Results) -> None:
             results = [(numbers[at], result) for at, result in results]

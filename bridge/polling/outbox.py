@@ -9,9 +9,11 @@ import attrs
 import trio
 
 from bridge.devices.base import Device
+from bridge.devices.interlock import effect_of
 from bridge.steps import GONE, PATIENCE, Caller
 from protocols.links.alarm import Alarm
 from protocols.model import Cause, Fault, Result, Write
+from protocols.switching import Effect
 
 
 class Sender(Protocol):
@@ -103,7 +105,7 @@ class Outbox:
                     dirty, self._dirty = self._dirty, {}
                     for sender in dirty:
                         sender.act(now)
-                self._ready.extend(sorted(self._open.values(), key=lambda batch: not batch.caller.urgent))
+                self._ready.extend(sorted(self._open.values(), key=_rank))
                 self._open.clear()
                 while self._ready:
                     self._send(self._ready.popleft(), now)
@@ -121,6 +123,11 @@ class Outbox:
         for number, result in results:
             ends[number](_failure(result), now)
         self.flush()
+
+
+def _rank(batch: _Batch) -> tuple[bool, Effect]:
+    """Urgent writes go first; then bits that turn off go before those that turn on."""
+    return not batch.caller.urgent, effect_of(batch.writes)
 
 
 def _failure(result: Result) -> Fault | None:

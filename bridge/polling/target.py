@@ -6,8 +6,10 @@ from bisect import bisect_right
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable
 from typing import Generic, NamedTuple, TypeVar
+from weakref import WeakValueDictionary
 
 from bridge.devices.base import Device
+from bridge.devices.interlock import Interlock
 from bridge.steps import Caller
 from protocols.model import Area, Cause, Fault, Read, Result
 
@@ -34,7 +36,12 @@ class Target:
         self.on_unreachable: dict[Callable[[], None], None] = {}  # called if any status 0 fails to reach it
         self.contact, self._is_reading = Contact.UNTRIED, False
         self.contacted_at = -math.inf  # when it was last asked only to hear from it; once serves all its rows
+        self._interlocks: WeakValueDictionary[Hashable, Interlock] = WeakValueDictionary()
         self.condition.doubters.append(self.restarted)
+
+    def interlock(self, block: Hashable) -> Interlock:
+        """The one that all rows of a block share."""
+        return self._interlocks.setdefault(block, Interlock(lambda: self.device))
 
     def rebind(self, device: Device) -> None:
         if device is not self.device:

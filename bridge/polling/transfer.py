@@ -90,6 +90,7 @@ class Transfer:
         self.spec, self.target, self.health.name = spec, target, spec.name
         target.on_restart[self._target_restarted] = None
         self._label_gauge()
+        self.writer.join_block(spec, target)
         if _timing(spec) != _timing(old):
             fresh_until = self.fresh_until
             copy.every, copy.stale_after, copy.refresh, copy.watched = _timing(spec)
@@ -141,6 +142,8 @@ class Transfer:
         """A failure, or a change that an on_change transfer waits for."""
         if isinstance(result, Fault) or (mode in NOT_RUNNING and self.spec.keys.on_plc_stop == "fail"):
             return True
+        if self.writer.interlock and any(result):  # a bit of its block that turns off may be read later in the cycle
+            return False
         return bool(self._copy.refresh) and result != self._last
 
     def take(self, result: Result, reading: Reading, now: float) -> None:

@@ -5,12 +5,14 @@ from typing import Protocol
 
 import trio
 
+from bridge.devices.interlock import Interlock
 from bridge.devices.points import Scaling
 from bridge.polling.copy import Copy
 from bridge.polling.outbox import Outbox
 from bridge.polling.spec import TransferSpec
 from bridge.polling.target import Isolation, Span, Target
 from bridge.steps import GONE, Caller
+from bridge.values.points import Point
 from protocols import bits
 from protocols.model import Fault, Write
 
@@ -32,6 +34,7 @@ class Writer:
         self._owner: Owner | None = owner  # None once it is closed
         self._outbox, self._insists = outbox, insists
         self._isolation = Isolation()
+        self._block: tuple[Interlock, Point] | None = None  # if its target is one of a block's points
         self._caller: Caller | None = None  # of the write that is out
         self._earlier: set[Writer] = set()
         self._on_end: list[Callable[[], None]] = []
@@ -40,6 +43,24 @@ class Writer:
         self.copy.check_invariants()
         assert all(each.copy.sending for each in self._earlier), "a row waits for a write that has ended"
         assert not (self._earlier and self.copy.sending), "a write could overtake that of an old row"
+
+    def join_block(self, spec: TransferSpec, target: Target) -> None:
+        """It joins before it leaves, so that a reload does not make the interlock forget its point."""
+        block = None
+        if spec.is_part and (point := spec.target.point):
+            block = target.interlock((spec.keys.from_, spec.keys.to)), point
+            block[0].add(point)
+        self._leave_block()
+        self._block = block
+
+    def _leave_block(self) -> None:
+        if self._block:
+            self._block[0].remove(self._block[1])
+            self._block = None
+
+    @property
+    def interlock(self) -> Interlock | None:
+        return self._block[0] if self._block and self._block[0].is_needed else None
 
     def follow(self, earlier: Iterable["Writer"]) -> None:
         """These write, or wrote, some of its bits."""
@@ -89,9 +110,12 @@ class Writer:
                 each.withdraw_data()
         elif owner and (data := copy.begin(now, may_fall_back=may_fall_back)):
             spec, span, device = owner.spec, self.span, owner.target.device
+            write = Write(span.area, span.start, span.end - span.start, data, self._atom(spec))
             if point := spec.scaled_target:
                 device = Scaling(device, point)
-            write = Write(span.area, span.start, span.end - span.start, data, self._atom(spec))
+            elif interlock := self.interlock:
+                interlock.expect(write)
+                device = interlock
             kind = spec.cycle, self._isolation.group
             self._caller = self._outbox.post(
                 self, device, write, kind, self._ended, urgent=copy.urgent, insists=self._insists
@@ -132,4 +156,5 @@ class Writer:
 
     def close(self) -> None:
         """A write that is out goes on to its end."""
+        self._leave_block()
         self._owner = None

@@ -9,7 +9,7 @@ import trio
 
 from tests.fakes import FakeModbus, FakePlc
 from tests.polling.switched_plc import RUN, STOP, SwitchedPlc
-from tests.rig import PANEL, SCADA, STORE, device, route, server, transfer
+from tests.rig import PANEL, SCADA, STORE, device, route, server, transfer, until
 from tests.wire import hx, xgt, xgt_read, xgt_write
 
 POINTS = """name,address,type,scale_from,writable
@@ -43,15 +43,22 @@ class Inverter(FakeModbus):
         return super().execute(pdu)
 
 
+def written(pdu):
+    first, count = struct.unpack_from(">HH", pdu, 1)
+    return range(first, first + (count if pdu[0] == 15 else 1))
+
+
 class Outputs(FakeModbus):
     """It records its memory after each request, and fails the writes to one address."""
 
     def __init__(self):
         super().__init__()
         self.words, self.states, self.stuck, self.code = [0] * 200, [], None, 4
+        self.failures = 0
 
     def execute(self, pdu):
-        if pdu[0] in (5, 6, 15) and int.from_bytes(pdu[1:3]) == self.stuck:
+        if pdu[0] in (5, 6, 15) and self.stuck in written(pdu):
+            self.failures += 1
             return bytes([pdu[0] | 0x80, self.code])
         reply = super().execute(pdu)
         self.states.append((self.bits[:64], self.words[:]))
@@ -219,8 +226,49 @@ async def test_a_transfer_reverses_through_a_stop(rig, virtual_time, rows, keys,
         assert tuple(fake.bits[:2]) == states
     fake.stuck = stuck
     await scada.ask(coils(0, 1, 0))
+    if len(rows) > 1:  # they wait for each other for one cycle only
+        await until(lambda: fake.failures or not stuck)
+        await trio.sleep(0.5)
+        fake.stuck = None
     await trio.sleep(60)
+    assert tuple(fake.bits[:2]) == ((0, 1) if fake.stuck else (1, 0))
     assert not any(bits[0] and bits[1] for bits, _ in fake.states)
+
+
+@pytest.mark.parametrize("write", ["always", "on_change"])
+@pytest.mark.parametrize(("names", "stuck"), [(["forward", "reverse"], 8), (["open", "close"], 60)])
+async def test_a_block_turns_nothing_on_until_its_other_bit_is_off(rig, virtual_time, names, stuck, write):
+    def pair(bits, words):
+        return (bits[0], bits[8]) if stuck == 8 else (words[50], words[60])
+
+    rows = route("scada", "store"), transfer("store:hr0", "inv", points=["mode", *names], write=write)
+    scada = await start(rig, fake := Outputs(), *rows)
+    for states in [(1, 0), (0, 1)] * 2:
+        await scada.write(0, 5, *states)
+        await trio.sleep(3)
+        assert pair(fake.bits, fake.words) == states
+    fake.stuck = stuck
+    await scada.write(0, 6, 1, 0)
+    await trio.sleep(30)
+    await rig.reload(rig.path.read_text(), transfer("store:hr9", "store:hr10"))
+    await trio.sleep(30)
+    assert (fake.words[30], *pair(fake.bits, fake.words)) == (6, 0, 1)
+    fake.stuck = None
+    await trio.sleep(60)
+    assert pair(fake.bits, fake.words) == (1, 0)
+    assert not any(all(pair(*state)) for state in fake.states)
+
+
+async def test_a_block_whose_bits_are_read_one_by_one_still_reverses_through_a_stop(rig, virtual_time):
+    plc = await rig.listen("plc", FakeModbus())
+    plc.bits[:2], plc.delay = [0, 1], 0.02
+    block = transfer("plc:coil0", "inv", points=["forward", "reverse"], write="on_change")
+    await start(rig, fake := Outputs(), device("plc", share_reads=False), block)
+    await trio.sleep(0.5)
+    for plc.bits[:2] in [(1, 0), (0, 1)] * 2:
+        await trio.sleep(2)
+        assert [fake.bits[0], fake.bits[8]] == plc.bits[:2]
+    assert not any(bits[0] and bits[8] for bits, _ in fake.states)
 
 
 @pytest.mark.parametrize(("other", "code"), [(1, 2), (8, 4)])
