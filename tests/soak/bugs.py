@@ -3,6 +3,13 @@
 import sys
 
 _SLOT = "from bridge.servers.session import _Slot, _BUSY, Session; done = _Slot.done;"
+_COMMANDS = "from bridge.mqtt.commands import Commands; write = Commands._write;"
+_SENDER = "from bridge.mqtt.sender import Sender; import time; send = Sender._send;"
+_ENTRY = "from bridge.mqtt.payloads import Entry; payload = Entry.payload;"
+_FROZEN_CONVERSION = (
+    "from bridge.values.layout import Conversion; forward = Conversion.forward; first = {};"
+    "Conversion.forward = lambda self, data, **keys: first.setdefault(self, forward(self, data, **keys))"
+)
 BUGS = {
     "refuse-all": (
         "floors missed",
@@ -31,9 +38,63 @@ BUGS = {
         "StatusBit.judge = lambda self, copy, fresh: judge(self, copy, fresh=True);"
         "StatusBit.allows_fallback = lambda *_, **__: True",
     ),
+    "frozen-routes": ("wrong served points", _FROZEN_CONVERSION),
+    "frozen-copies": ("wrong copied points", _FROZEN_CONVERSION),
+    "frozen-messages": (
+        "wrong published points",
+        "from bridge.values.points import Point; decode = Point.decode; first = {};"
+        "Point.decode = lambda self, data: first.setdefault(self.name, decode(self, data))",
+    ),
+    "cached-factor": (
+        "wrong scale factors",
+        "from bridge.values.layout import Exponent; split = Exponent.split; first = {};"
+        "Exponent.split = lambda self, data: split(self, data[:-2] + first.setdefault(self, data[-2:]))",
+    ),
+    "drop-backlog": (
+        "messages lost",
+        _SENDER + "Sender._send = lambda self, message: time.time() - message.time < 0.5 and send(self, message)",
+    ),
+    "halve-seq": ("seq used twice", _ENTRY + "Entry.payload = lambda self, seq: payload(self, (seq + 1) // 2)"),
+    "never-redial": (
+        "publishing stopped",
+        "from bridge.mqtt import service; service._FIRST_PAUSE = 3600",
+    ),
+    "skip-commands": (
+        "confirmed commands lost",
+        _COMMANDS + "\nasync def skip(*_): return {}\nCommands._write = skip",
+    ),
+    "deny-commands": (
+        "refused commands done",
+        _COMMANDS + "\nasync def deny(*given): return await write(*given) or {'error': 'nothing was written'}"
+        "\nCommands._write = deny",
+    ),
+    "forget-ids": (
+        "commands done twice",
+        "from bridge.mqtt.spool import Spool\nasync def claim(*_): return True\nSpool.claim = claim",
+    ),
+    "reverse-commands": (
+        "commands out of order",
+        _COMMANDS + "Commands._write = lambda self, job, writes: write(self, job, writes[::-1])",
+    ),
+    "obey-retained": (
+        "old commands done",
+        "from bridge.mqtt.session import Session; receive = Session._receive;"
+        "Session._receive = lambda self, topic, payload, retained: receive(self, topic, payload, False)"
+        "\nasync def never(*_): return False\nSession._is_retained = never",
+    ),
+    "no-results": ("commands never answered", _COMMANDS + "Commands._answer = lambda *_: None"),
+    "double-results": (
+        "surplus results",
+        _COMMANDS + "answer = Commands._answer; Commands._answer = lambda *given: (answer(*given), answer(*given))",
+    ),
 }
 
 
-def prefix(bug):
-    """What goes before the bridge's command line."""
-    return [sys.executable, "-c", f"import sys; {BUGS[bug][1]}; from bridge.cli.main import main; main(sys.argv[2:])"]
+def prefix(planted):
+    """What goes before the bridge's command line. Each bug has a namespace of its own."""
+    lines = [f"exec({BUGS[bug][1]!r}, {{}})" for bug in planted]
+    return [
+        sys.executable,
+        "-c",
+        "; ".join([*lines, "import sys; from bridge.cli.main import main; main(sys.argv[2:])"]),
+    ]

@@ -4,7 +4,18 @@ import math
 from collections import Counter, defaultdict, deque
 from time import monotonic
 
-from tests.soak.layout import FIRST_BIT, HOT, MAX_AGE, MAX_WAIT, STALE_AFTER, STEADY, TRANSFERS, cells_of
+from tests.soak.layout import (
+    FIRST_BIT,
+    HOT,
+    MAX_AGE,
+    MAX_WAIT,
+    POINT_TRANSFERS,
+    STALE_AFTER,
+    STEADY,
+    TRANSFERS,
+    cells_of,
+)
+from tests.soak.ledger import Ledger
 
 VERDICTS = (
     "wrong values",
@@ -19,6 +30,20 @@ VERDICTS = (
     "wrong status bits",
     "requests never answered",
     "connections dropped",
+    "wrong served points",
+    "wrong copied points",
+    "wrong published points",
+    "wrong scale factors",
+    "messages lost",
+    "seq used twice",
+    "publishing stopped",
+    "confirmed commands lost",
+    "refused commands done",
+    "commands done twice",
+    "commands out of order",
+    "old commands done",
+    "commands never answered",
+    "surplus results",
     "reloads failed",
     "internal errors",
 )
@@ -44,6 +69,7 @@ class Checker:
     def __init__(self):
         self.counts, self.asked, self.served = Counter(), Counter(), Counter()
         self.evidence = []
+        self.ledger = Ledger()
         self._history = defaultdict(lambda: deque([(-math.inf, 0)]))  # since when, and what
         self._writes = defaultdict(dict)
         self._latest = {}
@@ -56,7 +82,7 @@ class Checker:
     def convict(self, verdict, detail):
         self.counts[verdict] += 1
         if self.counts[verdict] <= 5:
-            self.evidence.append(f"{verdict}: {detail} (at request {self.counts['requests']:,})")
+            self.evidence.append(f"{verdict}: {detail} (at request {self.ledger.begun['requests']:,})")
 
     def tick(self):
         """The devices stall with this process, and the bridge is not to blame for that."""
@@ -67,6 +93,9 @@ class Checker:
 
     def _stalled_since(self, when):
         return self._stalled >= when or monotonic() - self._ticked > _STALL
+
+    def was_held_up(self, since):
+        return self._resumed >= since or self._stalled_since(since)
 
     def paused(self):
         self._paused, self._resumed, self._one_may_be_late = monotonic(), math.inf, True
@@ -128,13 +157,15 @@ class Checker:
             write.answered, write.refused = True, code == BUSY
             if write.refused and write.done:
                 self.convict("refused writes done", f"{write.value} to {write.place}")
+        outcome = {BUSY: "refused as busy", SILENT: "failed at the device"}.get(code, "given a wrong error")
+        self.ledger.end("requests", outcome)
         steady = cells_of(STEADY)
         if code not in (BUSY, SILENT):
             self.convict("wrong errors", f"{code:02X} for {places}")
         elif code == SILENT and places[0] in steady and places[-1] in steady:
-            self._steady_failed(f"0B for {places}", sent)
+            self.steady_failed(f"0B for {places}", sent)
 
-    def _steady_failed(self, detail, since):
+    def steady_failed(self, detail, since):
         if not self._stalled_since(since - 5):  # a unit that was taken for dead is left alone for a while
             self.convict("false failures", detail)
 
@@ -181,13 +212,13 @@ class Checker:
         if self._status.get(target):
             self.convict("wrong status bits", f"a fallback under a 1 in {target}")
         if TRANSFERS[target][0] == STEADY:
-            self._steady_failed(f"a fallback in {target}", monotonic())
+            self.steady_failed(f"a fallback in {target}", monotonic())
 
     def status(self, target, value):
         self._status[target] = value
         self.counts[f"status {value} in {target}"] += 1
         since = monotonic() - STALE_AFTER - SLACK
-        if self._resumed >= since or self._stalled_since(since):
+        if self.was_held_up(since):
             since -= PATIENCE
         if value and not self._is_copy(target, since):
             self.convict("wrong status bits", f"1 over {self._copies.get(target)} in {target}")
@@ -205,4 +236,6 @@ class Checker:
             if served[each] < floor * asked[each]
         ]
         needed = [f"{what} {target}" for target in TRANSFERS for what in ("copies to", "status 1 in")]
+        needed += [f"points copied to {target}" for target in POINT_TRANSFERS]
+        found += [f"no {kind}" for kind in ("messages", "commands") if not asked[kind]]
         return found + [f"no {name}" for name in (*needed, "old values from the cache") if not self.counts[name]]

@@ -12,6 +12,8 @@ def _expect(number, found):
 
 
 class ModbusTcp:
+    low_word_first = False
+
     def frame(self, number, bits, first, count, values):
         """A write if there are values."""
         if bits:
@@ -47,6 +49,8 @@ class ModbusRtu(ModbusTcp):
 
 
 class Xgt:
+    low_word_first = True
+
     def frame(self, number, bits, first, count, values):
         if bits:
             names = [f"%MX{at}" for at in range(first, first + count)]
@@ -67,6 +71,8 @@ class Xgt:
 
 
 class Cnet:
+    low_word_first = True
+
     def frame(self, number, bits, first, count, values):
         if bits:
             names = "".join(cnet.counted(f"%MX{at}") for at in range(first, first + count))

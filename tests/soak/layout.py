@@ -7,13 +7,21 @@ a server, a row in SERVERS and a face in faces.py.
 
 from typing import NamedTuple
 
-from tests.rig import device, route, server, transfer
+from tests.rig import device, route, server, table, transfer
 
 TIMEOUT, GUARD, MAX_AGE, MAX_WAIT, STALE_AFTER = 0.1, 0.1, 0.3, 1.0, 1.0
 CELLS, BITS = 100, 32  # on each device
 HOT = 4  # a device's first cells, which are also cached and copied, and which it changes itself
 CACHED = 2000  # the word from which a server shows the cells again, with max_age
 PACKED, COPY, STATUS = 300, 400, 160  # on a device: the word of bits in registers, a transfer's word, and its bit
+
+# Points that a device changes itself: the word of each, and of its scale factor. No one read reaches the far factor.
+READINGS = {"level": (500, 501), "power": (502, 1500)}
+SETTINGS = {"setpoint": (600, 1), "limit": (610, 0.1)}  # points that commands write: the word, and a fixed scale
+POINT_COPY = 700  # on a device: where a transfer puts another's READINGS
+POINTS, CACHED_POINTS = 4000, 4100  # the words from which a server shows each device's READINGS
+POINT_WORDS = 2 * len(READINGS)  # as f32
+PREFIX = "soak"
 
 
 class Device(NamedTuple):
@@ -55,6 +63,7 @@ TRANSFERS = {
     "pipelined": ("meter", {"every": "100ms"}),
     "meter": ("plc", {"every": "100ms", "write": "on_change"}),
 }
+POINT_TRANSFERS = {"plc": "meter", "pipelined": STEADY, "meter": "station"}  # by target: the source
 FIRST_BIT = CELLS * len(DEVICES)  # bits are numbered after the cells
 
 
@@ -68,14 +77,30 @@ def bits_of(name):
     return range(first, first + BITS)
 
 
+def points_of(name, cached):
+    """The first word of a device's READINGS on a server."""
+    return (CACHED_POINTS if cached else POINTS) + list(DEVICES).index(name) * POINT_WORDS
+
+
+def points_file(name):
+    words = DEVICES[name].words
+    yield "name,address,type,scale,scale_from,writable\n"
+    for point, (word, factor) in READINGS.items():
+        yield f"{point},{words}{word},u16,,{point}_sf,\n{point}_sf,{words}{factor},i16,,,\n"
+    for point, (word, scale) in SETTINGS.items():
+        yield f"{point},{words}{word},u16,{scale},,true\n"
+
+
 def _bit(first, offset):
     return f"coil{offset}" if first == "coil0" else f"M{offset // 16}.0"
 
 
-def tables(other_links=False, other_servers=False):
+def tables(mqtt_version, other_links=False, other_servers=False):
+    yield table("[mqtt]", connect="127.0.0.1:$broker", prefix=PREFIX, spool="spool.db", version=mqtt_version)
     for name, each in DEVICES.items():
         keys = {"timeout": f"{TIMEOUT}s", "guard": f"{GUARD}s"} | each.keys | (each.reloaded if other_links else {})
-        yield device(name, each.protocol, **keys)
+        yield device(name, each.protocol, points=f"{name}.csv", **keys)
+        yield table("[[publish]]", from_=name, points=list(READINGS), every="400ms", writable=list(SETTINGS))
     for face, (protocol, keys, words, bits) in SERVERS.items():
         # A master on a serial line cannot see that it was dismissed, so its server stays as it is.
         changed = {"max_pending": 200} if other_servers and "serial" not in keys else {}
@@ -85,6 +110,12 @@ def tables(other_links=False, other_servers=False):
             yield route(f"{face}:{words}{first}", source, 2 * CELLS)
             yield route(f"{face}:{words}{CACHED + first}", source, 2 * HOT, max_age=f"{MAX_AGE}s")
             yield route(f"{face}:{_bit(bits, bits_of(name)[0] - FIRST_BIT)}", f"{name}:{each.bits}", BITS)
+            yield route(f"{face}:{words}{points_of(name, False)}", name, points=list(READINGS))
+            for at, point in enumerate(READINGS):
+                word = points_of(name, True) + 2 * at
+                yield route(f"{face}:{words}{word}", f"{name}:{point}", max_age=f"{MAX_AGE}s")
+    for name, source in POINT_TRANSFERS.items():
+        yield transfer(source, f"{name}:{DEVICES[name].words}{POINT_COPY}", points=list(READINGS), every="400ms")
     for name, (source, keys) in TRANSFERS.items():
         ends = f"{source}:{DEVICES[source].words}0", f"{name}:{DEVICES[name].words}{COPY}"
         status = f"{name}:{DEVICES[name].status}"

@@ -4,13 +4,41 @@ import io
 import select
 import struct
 from contextlib import suppress
+from time import monotonic
 
 import trio
 
 from tests.fakes import FakeModbus, FakePlc, in_pieces
 from tests.soak import cnet
-from tests.soak.layout import BITS, CELLS, COPY, DEVICES, GUARD, HOT, PACKED, STATUS, STEADY, TIMEOUT, bits_of, cells_of
+from tests.soak.checker import PATIENCE
+from tests.soak.layout import (
+    BITS,
+    CELLS,
+    COPY,
+    DEVICES,
+    GUARD,
+    HOT,
+    PACKED,
+    POINT_COPY,
+    POINT_TRANSFERS,
+    POINT_WORDS,
+    READINGS,
+    SETTINGS,
+    STATUS,
+    STEADY,
+    TIMEOUT,
+    bits_of,
+    cells_of,
+)
+from tests.soak.readings import floats, reading
 from tests.wire import Peer
+
+_SETTING_AT = {word: point for point, (word, _) in SETTINGS.items()}
+
+
+def _holds_whole_points(span):
+    edges = range(POINT_COPY, POINT_COPY + POINT_WORDS + 1, 2)
+    return span.start in edges and span.stop in edges
 
 
 class Unruly:
@@ -18,12 +46,14 @@ class Unruly:
 
     faults = ("deaf", "drop", "delay", "corrupt", "duplicate", "pieces", "restart")
 
-    async def set_up(self, name, rig, checker, chance, rate):
-        self.name, self.rig, self.checker, self.chance = name, rig, checker, chance
+    async def set_up(self, name, rig, judges, chance, rate):
+        self.name, self.rig, self.chance = name, rig, chance
+        self.checker, self.readings, self.commands = judges
         self.rate = 0 if name == STEADY else rate
         self.cells, self.places, self.up_at = cells_of(name), bits_of(name), 0
         self.store(0, [word for cell in self.cells for word in (cell, 0)])
         self.store(COPY, [0] * 2 * HOT)
+        self.measure()
         await self.plug_in()
         return self
 
@@ -39,10 +69,27 @@ class Unruly:
         self.store(2 * at + 1, [self.checker.issue(self.cells[at]).value])
         self.wrote_words(range(2 * at, 2 * at + 2))
 
+    def measure(self):
+        """Each value changes in the same instant as its scale factor."""
+        for point, (word, factor) in READINGS.items():
+            raw, power = reading(self.name, point, self.readings.step)
+            self.store(word, [raw])
+            self.store(factor, [power & 0xFFFF])
+
+    def wrote_points(self, span, words):
+        source, points = POINT_TRANSFERS[self.name], list(READINGS)[(span.start - POINT_COPY) // 2 :]
+        for point, value in zip(points, floats(words, self.low_word_first), strict=False):
+            self.checker.counts[f"points copied to {self.name}"] += 1
+            self.readings.judge(source, point, value, "copied", monotonic() - PATIENCE)
+
     def wrote_words(self, span):
         words = self.load(span.start, len(span))
         if span == range(COPY, COPY + 2 * HOT):
             self.checker.copied(self.name, words)
+        elif self.name in POINT_TRANSFERS and _holds_whole_points(span):
+            self.wrote_points(span, words)
+        elif len(span) == 1 and span.start in _SETTING_AT:
+            self.commands.written(self.name, _SETTING_AT[span.start], words[0])
         elif len(span) == 2 and span.start < 2 * CELLS and words[0] == self.cells[span.start // 2]:
             self.checker.stored(*words)
         else:
@@ -95,8 +142,8 @@ class OnLine:
 
     faults = ("drop", "delay", "corrupt", "duplicate", "pieces", "cut", "noise", "restart")
 
-    async def set_up(self, name, rig, checker, chance, rate):
-        return await super().set_up(name, rig, checker, chance, min(10 * rate, 0.02))  # it has few requests
+    async def set_up(self, name, rig, judges, chance, rate):
+        return await super().set_up(name, rig, judges, chance, min(10 * rate, 0.02))  # it has few requests
 
     async def plug_in(self):
         self.rig.on_line(self.name, self)
@@ -117,6 +164,8 @@ class OnLine:
 
 
 class Meter(Unruly, FakeModbus):
+    low_word_first = False
+
     def store(self, first, words):
         self.words[first : first + len(words)] = words
 
@@ -144,7 +193,7 @@ class Meter(Unruly, FakeModbus):
         if code in (5, 15):
             for at in span:
                 self.wrote_bit(at, self.bits[at])
-        elif len(span) == 1 and first >= PACKED:
+        elif len(span) == 1 and PACKED <= first < PACKED + BITS // 16:
             for bit in range(16):
                 if (before ^ self.words[first]) >> bit & 1:
                     self.wrote_bit(16 * (first - PACKED) + bit, self.words[first] >> bit & 1)
@@ -160,6 +209,7 @@ class Bus(OnLine, Meter):
 
 class Plc(Unruly, FakePlc):
     faults = (*Unruly.faults, "cut")
+    low_word_first = True
 
     def store(self, first, words):
         self.put("D", first, *words)
@@ -226,7 +276,8 @@ class Station(OnLine, Plc):
 FAKES = {"modbus-tcp": Meter, "modbus-rtu": Bus, "xgt": Plc, "xgt-cnet": Station}
 
 
-async def open_plant(rig, checker, chances, rate):
+async def open_plant(rig, judges, chances, rate):
+    """`judges` are the checker, the readings and the commands."""
     return [
-        await FAKES[each.protocol]().set_up(name, rig, checker, chances(name), rate) for name, each in DEVICES.items()
+        await FAKES[each.protocol]().set_up(name, rig, judges, chances(name), rate) for name, each in DEVICES.items()
     ]

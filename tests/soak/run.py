@@ -7,6 +7,7 @@ import sys
 import tempfile
 import time
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 
 import trio
@@ -15,12 +16,22 @@ from tests.rig import Rig
 from tests.soak import bugs
 from tests.soak.checker import VERDICTS, Checker
 from tests.soak.clients import CLIENTS, Client
-from tests.soak.layout import SERVERS, tables
+from tests.soak.layout import DEVICES, SERVERS, points_file, tables
+from tests.soak.mqtt import Mqtt
 from tests.soak.plant import open_plant
+from tests.soak.readings import Readings
 from tests.soak.upsets import Upsets
 
-FAILURES = (*VERDICTS, "floors missed", "leaks")
-_FIGURES = ("requests", "served", "refused", "faults", "reloads", "pauses", "writes caught by a pause", "fallbacks")
+FAILURES = (*VERDICTS, "floors missed", "leaks", "totals differ")
+_FIGURES = (
+    "faults",
+    "reloads",
+    "pauses",
+    "broker kills",
+    "writes caught by a pause",
+    "fallbacks",
+    "messages heard again",
+)
 
 
 def size(pid):
@@ -29,11 +40,14 @@ def size(pid):
     return pages * os.sysconf("SC_PAGESIZE") / 1e6, len(os.listdir(f"/proc/{pid}/fd"))
 
 
-async def tick(checker, plant):
+async def tick(checker, readings, plant):
     while True:
         checker.tick()
+        is_new_step = readings.advance()
         for device in plant:
             device.drift()
+            if is_new_step:
+                device.measure()
         await trio.sleep(0.03)
 
 
@@ -44,7 +58,7 @@ async def watch(process, checker, samples):
         samples.append(size(process.pid))
         if len(samples) % 60 == 0:
             print(
-                f"{time.monotonic() - began:5.0f} s: {checker.counts['requests']:,} requests, "
+                f"{time.monotonic() - began:5.0f} s: {checker.ledger.begun['requests']:,} requests, "
                 f"{sum(checker.counts[name] for name in VERDICTS)} findings; "
                 f"bridge {samples[-1][0]:.1f} MB, harness {size('self')[0]:.1f} MB",
                 *checker.evidence,
@@ -67,34 +81,50 @@ async def soak(rig, options):
     def chances(name):
         return random.Random(f"{options.seed}{name}")
 
-    def done():
-        if options.bug and counts[bugs.BUGS[options.bug][0]]:
-            return True
-        return counts["requests"] >= options.requests and (upsets.rounds or not options.upset_every)
+    def is_caught():
+        return options.bug and all(counts[bugs.BUGS[bug][0]] for bug in options.bug)
 
-    checker, samples = Checker(), []
+    def done():
+        has_had_every_upset = upsets.rounds or not options.upset_every
+        is_over = checker.ledger.begun["requests"] >= options.requests or time.monotonic() >= deadline
+        return is_caught() or (is_over and has_had_every_upset)
+
+    checker, samples, deadline = Checker(), [], time.monotonic() + options.seconds
     counts = checker.counts
     lines = {name: rig.pty(name) for name, (_, keys, *_) in SERVERS.items() if "serial" in keys}
-    plant = await open_plant(rig, checker, chances, options.rate)
+    readings, file = Readings(checker), partial(tables, options.mqtt_version)
+    mqtt = Mqtt(rig, checker, readings, chances("broker"))
+    await mqtt.start()
+    plant = await open_plant(rig, (checker, readings, mqtt.commands), chances, options.rate)
+    for name in DEVICES:
+        rig.write(*points_file(name), name=f"{name}.csv")
     async with trio.open_nursery() as beside:
-        beside.start_soon(tick, checker, plant)
-        process = await rig.spawn(*tables(), prefix=bugs.prefix(options.bug) if options.bug else [])
-        upsets = Upsets(rig, process, checker)
+        beside.start_soon(tick, checker, readings, plant)
+        process = await rig.spawn(*file(), prefix=bugs.prefix(options.bug) if options.bug else [])
+        upsets = Upsets(rig, process, checker, mqtt, file)
         await rig.command("console", stdin="status")  # by now the serial ports are open
         beside.start_soon(watch, process, checker, samples)
-        if options.upset_every:
-            beside.start_soon(upsets.run, options.upset_every)
-        async with trio.open_nursery() as clients:
-            for at, (name, depth, shares) in enumerate(CLIENTS):
-                client = Client(name, depth, shares, checker, chances(at))
-                work, end = (client.use, lines[name]) if name in lines else (client.dial, rig.at[name])
-                clients.start_soon(work, end, done)
+        async with trio.open_nursery() as upsetting:
+            if options.upset_every:
+                upsetting.start_soon(upsets.run, options.upset_every)
+            async with trio.open_nursery() as clients:
+                for at, (name, depth, shares) in enumerate(CLIENTS):
+                    client = Client(name, depth, shares, checker, readings, chances(at))
+                    work, end = (client.use, lines[name]) if name in lines else (client.dial, rig.at[name])
+                    clients.start_soon(work, end, done)
+                for name in DEVICES:
+                    clients.start_soon(mqtt.commands.operate, name, chances(f"{name} commands"), mqtt.is_online, done)
+            upsetting.cancel_scope.cancel()
+        if not is_caught():
+            await mqtt.drain()
         beside.cancel_scope.cancel()
+    mqtt.close()
+    for difference in checker.ledger.differences():
+        checker.convict("totals differ", difference)
     upsets.read_log()
     for shortfall in checker.shortfalls(options.floor):
         checker.convict("floors missed", shortfall)
     judge_growth(checker, samples)
-    counts["served"] = checker.served.total()
     return checker
 
 
@@ -106,8 +136,8 @@ async def main(arguments):
         async with trio.open_nursery() as nursery:
             checker = await soak(Rig(nursery, Path(folder), closing), options)
             nursery.cancel_scope.cancel()
-    for name in (*_FIGURES, *FAILURES):
-        print(f"{name:26}{checker.counts[name]:12,}")
+    for name, count in (*checker.ledger.rows(), *((name, checker.counts[name]) for name in (*_FIGURES, *FAILURES))):
+        print(f"{name:34}{count:12,}")
     print(*checker.evidence, f"{time.monotonic() - began:.0f} s", sep="\n")
     return int(any(checker.counts[name] for name in FAILURES))
 
@@ -115,11 +145,13 @@ async def main(arguments):
 def parse(arguments):
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--requests", type=int, default=1_000_000)
+    parser.add_argument("--seconds", type=float, default=float("inf"), help="end then, even with fewer requests")
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--rate", type=float, default=0.0003, help="the share of a device's exchanges that go wrong")
-    parser.add_argument("--upset-every", type=int, default=25_000, help="requests between reloads and pauses; 0: none")
+    parser.add_argument("--upset-every", type=int, default=25_000, help="requests between two upsets; 0: none")
     parser.add_argument("--floor", type=float, default=0.9, help="the share of each sort of request to be served")
-    parser.add_argument("--bug", choices=bugs.BUGS, help="plant a bug, to see the checker catch it")
+    parser.add_argument("--mqtt-version", choices=("3.1.1", "5"), default="3.1.1")
+    parser.add_argument("--bug", nargs="+", choices=bugs.BUGS, help="plant bugs, to see the checker catch them")
     return parser.parse_args(arguments)
 
 

@@ -1,4 +1,4 @@
-"""What is done to the bridge's process while it serves: reloads and pauses, in rotation."""
+"""What is done to the bridge while it serves: reloads, pauses and a killed broker, in rotation."""
 
 import signal
 from functools import partial
@@ -7,21 +7,23 @@ from itertools import cycle
 import trio
 
 from tests.soak.checker import SLACK
-from tests.soak.layout import MAX_WAIT, TIMEOUT, tables
+from tests.soak.layout import MAX_WAIT, TIMEOUT
 
 
 class Upsets:
-    def __init__(self, rig, process, checker):
+    def __init__(self, rig, process, checker, mqtt, tables):
         self.rig, self.process, self.checker, self.counts = rig, process, checker, checker.counts
+        self.mqtt, self.tables = mqtt, tables
         self.other_links = self.other_servers = False
         self.rounds = 0
         self._log = rig.closing.enter_context(process.log.open())
 
     async def run(self, every):
         long, short = partial(self._pause, MAX_WAIT + SLACK + 0.3), partial(self._pause, 2 * TIMEOUT)
-        for upset in cycle((self._reload_links, long, self._reload_servers, short)):
-            due = self.counts["requests"] + every
-            while self.counts["requests"] < due:
+        begun = self.checker.ledger.begun
+        for upset in cycle((self._reload_links, long, self.mqtt.restart_broker, self._reload_servers, short)):
+            due = begun["requests"] + every
+            while begun["requests"] < due:
                 await trio.sleep(0.02)
             await upset()
             self.rounds += upset is short
@@ -56,7 +58,7 @@ class Upsets:
         self.counts["server reloads done"] += 1
 
     async def _reload(self):
-        self.rig.write(*tables(self.other_links, self.other_servers))
+        self.rig.write(*self.tables(self.other_links, self.other_servers))
         self.process.send_signal(signal.SIGHUP)
         with trio.move_on_after(60):
             while not self.read_log():
