@@ -245,12 +245,15 @@ class Bridge:
     async def _retire(
         self, retirements: list[Retirement], channels: list[Channel], servers: list[Server], retired: trio.Event
     ) -> None:
-        async with trio.open_nursery() as nursery:
-            nursery.start_soon(all_done, retirements)
-            for server in servers:
-                nursery.start_soon(self._halt, server, server.drain)
-            for channel in channels:
-                nursery.start_soon(self._retire_channel, channel)
+        try:
+            async with trio.open_nursery() as nursery:
+                nursery.start_soon(all_done, retirements)
+                for server in servers:
+                    nursery.start_soon(self._halt, server, server.drain)
+                for channel in channels:
+                    nursery.start_soon(self._retire_channel, channel)
+        except Exception:
+            log.exception("internal error while the old configuration was ending; please report it")
         retired.set()
 
     async def _retire_channel(self, channel: Channel) -> None:

@@ -87,7 +87,7 @@ class Copy:
         self._wanted: bytes | None = None
         self._wanted_given = self._sending_given = self._held_given = -math.inf  # when the source last gave each
         self._grace_until = -math.inf  # what was fresh before a reload stays so until then
-        self._restart_rewrite_at = -math.inf
+        self._restarted_at = self._restored_at = -math.inf  # the target's last restart, and the first write after it
 
     def check_invariants(self) -> None:
         is_out = self.state in (WriteState.SENDING, WriteState.SENDING_AND_DUE)
@@ -141,13 +141,11 @@ class Copy:
 
     def target_restarted(self, now: float) -> None:
         """It may have lost what it held. A write that is out either fails, or reaches the target as it is now."""
-        self.held = None
+        self.held, self._restarted_at = None, now
         if self.sending or self._wanted is None:
             return
         self._on(_Event.WANT_LATER)
-        self.retry_at = self._restart_rewrite_at = max(now, self._restart_rewrite_at)
-        if self.retry_at == now:
-            self._restart_rewrite_at = now + _BETWEEN_RESTARTS
+        self.retry_at = max(now, self._restored_at + _BETWEEN_RESTARTS)
 
     def _is_current(self, now: float) -> bool:
         """An old command is not sent again: its source may have something else to say by now."""
@@ -166,6 +164,8 @@ class Copy:
 
     def confirmed(self, now: float) -> None:
         self.held, self._held_given = self.sending, self._sending_given
+        if self._restarted_at >= self.written_at > -math.inf:
+            self._restored_at = now
         self.written_at, self.failures = now, 0
         self._end(_Event.CONFIRM)
 

@@ -59,7 +59,10 @@ def test_a_restarted_target_is_written_at_once_but_once_a_second_at_most():
     copy.target_restarted(101)
     assert write(copy, 101) == b"a"
     copy.target_restarted(101.25)
-    assert write(copy, 101.25) is None and copy.retry_at == 102 and write(copy, 102) == b"a"
+    assert write(copy, 101.25) is None and copy.retry_at == 102
+    assert cycle(copy, b"a", 102) == b"a"
+    copy.target_restarted(102.25)
+    assert write(copy, 102.25) is None and write(copy, 103) == b"a"
 
 
 def test_a_restarted_target_gains_no_freshness_until_it_is_written():

@@ -14,8 +14,15 @@ DEAD = [device(f"old{n}", "modbus-rtu", connect="127.0.0.1:$bus", unit=n) for n 
 TO_THE_DEAD = [transfer(f"plc:hr{100 + n}", f"old{n}:hr5", on_exit="zero") for n in (1, 2, 3)]
 
 
+async def soon(condition, seconds):
+    """For long waits: each look costs real time."""
+    with trio.fail_after(seconds):
+        while not condition():
+            await trio.sleep(0.25)
+
+
 def command(source="plc:hr0", to="drive:hr5", count=None, **keys):
-    usual = {"every": "100ms", "write": "on_change", "refresh": "1h", "status": "drive:coil0", "on_exit": "zero"}
+    usual = {"every": "500ms", "write": "on_change", "refresh": "1h", "status": "drive:coil0", "on_exit": "zero"}
     return transfer(source, to, count, **usual | keys)
 
 
@@ -32,7 +39,7 @@ async def plant(rig):
     async def check():
         while True:
             rig.bridge.check_invariants()
-            await trio.sleep(0.05)
+            await trio.sleep(0.35)
 
     async def start(*tables, devices=DEVICES):
         await rig.start(*devices, *tables)
@@ -45,13 +52,13 @@ async def plant(rig):
     return start
 
 
-NEIGHBOUR = transfer("plc:hr1", "plc:hr900", every="100ms")
+NEIGHBOUR = transfer("plc:hr1", "plc:hr900", every="500ms")
 SAME_ON_THE_WIRE = {
     "comment": (*DEVICES, command(comment="ramp time")),
     "name": (*DEVICES, command(name="ramp")),
     "neighbour": (*DEVICES, NEIGHBOUR, command()),
-    "period": (*DEVICES, command(every="50ms")),
-    "long period": (*DEVICES, command(every="1min")),
+    "period": (*DEVICES, command(every="250ms")),
+    "long period": (*DEVICES, command(every="8s")),
     "refresh": (*DEVICES, command(refresh="2h")),
     "fallback": (*DEVICES, command(preset=1, on_exit=None)),
     "plc mode": (*DEVICES, command(on_plc_stop="fail")),
@@ -68,10 +75,10 @@ SAME_ON_THE_WIRE = {
 async def test_a_row_that_means_the_same_writes_nothing_and_goes_on(rig, plant, edit, virtual_time):
     plc, drive, _ = await plant(command())
     await rig.reload(*SAME_ON_THE_WIRE[edit])
-    await trio.sleep(5)
+    await trio.sleep(3)
     assert writes(drive) == []
     plc.words[0] = 60
-    await until(lambda: drive.words[5] == 60, 61)
+    await soon(lambda: drive.words[5] == 60, 9)
     assert [row.health.name for row in rig.bridge.transfers.values()] == [row.name for row in rig.bridge.transfers]
 
 
@@ -106,7 +113,8 @@ async def test_a_shorter_period_does_not_make_the_copy_stale(rig, plant, virtual
 async def test_a_failed_row_stays_failed_and_gets_its_new_fallback(rig, plant, virtual_time):
     plc, drive, _ = await plant(command(preset=1, every="1min"))
     plc.holes = {0}
-    await until(lambda: drive.words[5] == 1, 61)
+    await trio.sleep(60)
+    assert drive.words[5] == 1
     drive.asked.clear()
     await rig.reload(*DEVICES, command(preset=2, every="1min"))
     await trio.sleep(1)
@@ -219,8 +227,9 @@ async def retiring(rig, plant):
     async def start():
         plc, drive, bus = await plant(*DEAD, *TO_THE_DEAD, command())
         bus.units = {12}
-        rig.nursery.start_soon(rig.reload, *DEVICES, command(every="50ms"))
+        rig.nursery.start_soon(rig.reload, *DEVICES, command(every="150ms"))
         await until(lambda: len(rig.bridge.transfers) == 1)
+        bus.asked.clear(), bus.ids.clear()
         return plc, drive, bus
 
     return start
@@ -230,9 +239,8 @@ async def test_a_stop_goes_through_while_dead_drives_retire(retiring, virtual_ti
     plc, drive, bus = await retiring()
     plc.words[0] = 1
     await until(lambda: drive.words[5] == 1, 0.2)
-    await until(
-        lambda: {unit for unit, pdu in zip(bus.ids, bus.asked, strict=True) if pdu == hx("06 0005 0000")} == {1, 2, 3}
-    )
+    await soon(lambda: set(bus.ids) == {1, 2, 3}, 20)
+    assert set(writes(bus)) == {hx("06 0005 0000")}
     assert writes(drive) == [hx("06 0005 0001")]
 
 
@@ -242,8 +250,8 @@ async def test_a_second_reload_does_not_wait_for_the_first(rig, retiring, virtua
     with trio.fail_after(1):
         await rig.reload(*DEVICES, command("plc:hr1"), *living)
         await until(lambda: drive.words[5] == 1001)
-    await until(lambda: bus.words[70] == 1007, 8)
-    await trio.sleep(25)
+    await soon(lambda: bus.words[70] == 1007, 8)
+    await trio.sleep(20)
     assert len(bus.peers) == 1 and [channel.names for channel in rig.bridge.channels.values()][-1] == ("new",)
 
 
@@ -253,7 +261,7 @@ async def test_a_second_reload_that_brings_the_rows_back_calls_off_their_on_exit
     await trio.sleep(0.1)
     bus.asked.clear()
     bus.units = {1, 2, 3}
-    await until(lambda: all(row.health.state == "up" for row in rig.bridge.transfers.values()), 60)
+    await soon(lambda: all(row.health.state == "up" for row in rig.bridge.transfers.values()), 60)
     assert hx("06 0005 0000") not in bus.asked
 
 

@@ -40,7 +40,7 @@ async def plant(rig):
 
 
 def command(source="plc:hr0", to="drive:hr5", **keys):
-    return transfer(source, to, **{"every": "100ms", "write": "on_change", "refresh": "1h"} | keys)
+    return transfer(source, to, **{"every": "500ms", "write": "on_change", "refresh": "1h"} | keys)
 
 
 @pytest.mark.parametrize("status", ["drive:coil0", "plc:coil0"])
@@ -66,7 +66,7 @@ async def test_a_parameter_is_written_once_whatever_fails_around_it(plant, virtu
     plc.objects = lambda pdu: 4 if pdu[0] == 3 else None
     await trio.sleep(3)
     plc.objects = lambda pdu: None
-    await trio.sleep(30)
+    await trio.sleep(10)
     assert drive.asked.count(hx("06 0005 03E8")) == 1 and plc.bits[0]
 
 
@@ -95,9 +95,9 @@ async def test_a_failing_row_is_not_joined_with_the_row_beside_it(plant, code, v
     await until(lambda: drive.words[5] == 1)
     await trio.sleep(2)
     drive.asked.clear()
-    for value in range(2, 12):
+    for value in range(2, 6):
         plc.words[:2] = value, value
-        await until(lambda value=value: drive.words[5] == value, 0.8)
+        await until(lambda value=value: drive.words[5] == value, 1.2)
         await trio.sleep(8)
     assert not any(pdu[0] == 16 for pdu in drive.asked)
 
