@@ -36,14 +36,17 @@ def probe_rotation(dead_units: int, failed_transaction: float, *, alone: bool = 
     return max(SHORTEST_PROBE_INTERVAL, dead_units * failed_transaction / share)
 
 
-def fallback_wait(transfer: TransferSpec, source: DeviceSpec) -> float:
-    """From the failure of the source until the fallback is due."""
-    return transfer.keys.every + (source.options.retries + TIMEOUTS_BEYOND_RETRIES) * source.options.timeout
+def fallback_wait(transfer: TransferSpec, source: DeviceSpec, failed_transaction: float) -> float:
+    """From the failure of the source until the fallback is due.
+
+    A timeout counts as T, since a cut line also spends its guards, and the timeouts of the source's neighbours.
+    """
+    return transfer.keys.every + (source.options.retries + TIMEOUTS_BEYOND_RETRIES) * failed_transaction
 
 
-def status_wait(transfer: TransferSpec, source: DeviceSpec) -> float:
+def status_wait(transfer: TransferSpec, source: DeviceSpec, failed_transaction: float) -> float:
     """A copy that grows old clears its status bit before the read has failed, but it brings no fallback."""
-    return min(fallback_wait(transfer, source), transfer.stale_after)
+    return min(fallback_wait(transfer, source, failed_transaction), transfer.stale_after)
 
 
 @attrs.frozen
@@ -87,8 +90,12 @@ def _bounds(plan: LinkPlan, by_source: dict[str, list[TransferSpec]], routed: Co
         all_writes_failing=write_rotation(written, failed) if written else None,
         found_if_one_dead=probe_rotation(1, failed, alone=units == 1) if units else None,
         found_if_most_dead=probe_rotation(units - 1, failed) if units > 2 else None,
-        statuses=longest((each.keys.every, status_wait(each, source)) for each, source in copies if each.status),
-        fallbacks=longest((each.keys.every, fallback_wait(each, source)) for each, source in copies if each.fallback),
+        statuses=longest(
+            (each.keys.every, status_wait(each, source, failed)) for each, source in copies if each.status
+        ),
+        fallbacks=longest(
+            (each.keys.every, fallback_wait(each, source, failed)) for each, source in copies if each.fallback
+        ),
     )
 
 

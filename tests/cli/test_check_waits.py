@@ -39,8 +39,8 @@ def test_twelve_meters_and_two_drives_on_a_line():
         "A new value is sent within 2.34 s (every 100ms), 3.24 s (every 1s).",
         "If the 2 written units keep failing, the newest value is sent within 11.20 s of its read.",
         "A unit that is back is found within 11.20 s if it alone was dead, and within 145.64 s if 13 were.",
-        "If a source here fails, status 0 is due within 7.00 s (every 5s).",
-        "If a source here fails, its fallback is due within 7.00 s (every 5s).",
+        "If a source here fails, status 0 is due within 9.48 s (every 5s).",
+        "If a source here fails, its fallback is due within 9.48 s (every 5s).",
     ]
 
 
