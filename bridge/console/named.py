@@ -119,7 +119,7 @@ async def write_point(
         )
         return write
 
-    result = await perform(block_writer([Part(device, unit, make, point)]), _caller(who, patience))
+    result = await perform(block_writer([Part(device, unit, make, point, value=value)]), _caller(who, patience))
     is_broadcast = isinstance(result, Fault) and result.cause is Cause.UNANSWERED and written
     return result if isinstance(result, Fault) and not is_broadcast else written[0]
 

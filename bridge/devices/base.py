@@ -41,7 +41,9 @@ class Condition:
 
     heard: float = -math.inf  # when it last did as it was asked
     mode: str | None = None  # a PLC's, as of its last reply
-    doubters: list[Callable[[], None]] = attrs.Factory(list)  # called when it may have restarted
+    doubters: list[Callable[[], None]] = attrs.Factory(
+        list
+    )  # called when there is evidence that it restarted, or is gone
 
 
 class Device(ABC):
@@ -55,6 +57,10 @@ class Device(ABC):
 
     @abstractmethod
     def writer(self, unit: int | None, write: Write) -> Step: ...
+
+    def reader_before(self, unit: int | None, read: Read, commands: Sequence[Write]) -> Step:
+        """A read that `commands` wait for, such as their scale factor's. It is tried whenever they would be."""
+        return self.reader(unit, read)
 
     def passer(self, unit: int | None, message: Native) -> Step:
         return constant(Fault(Cause.FUNCTION, "the device does not have this function"))

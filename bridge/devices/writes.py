@@ -30,6 +30,7 @@ class Part:
     write: Write | Callable[[Fraction], Write | Fault]  # made from its scale factor, if `point` has one
     point: Point | None = None
     is_bits: bool = False  # each bit is a switch of its own, and not a digit of a number
+    value: object = None  # of a point, as it was given
 
     @classmethod
     def of(cls, device: Device, unit: int | None, point: Point, value: object) -> "Part":
@@ -39,12 +40,14 @@ class Part:
             except ValueError as error:
                 return Fault(Cause.VALUE, str(error))
 
-        return cls(device, unit, make, point)
+        return cls(device, unit, make, point, value=value)
 
 
-def read_factor(device: Device, unit: int | None, read: Read, caller: Caller, done: Done) -> None:
-    """The read of a scale factor that a write waits for. It is never answered from the cache."""
-    device.reader(unit, read)(caller, done)
+def _command(part: Part) -> Write:
+    """What stands for a scaled write before it can be encoded, so that its link can tell a new value from a repeat."""
+    assert part.point
+    read = part.point.read
+    return Write(read.area, read.start, read.size, repr(part.value).encode())
 
 
 def prepare(parts: Sequence[Part], caller: Caller, done: Callable[[Ordered | Fault], None]) -> None:
@@ -64,7 +67,9 @@ def prepare(parts: Sequence[Part], caller: Caller, done: Callable[[Ordered | Fau
                     factors[place] = result
                     done(result)
 
-            read_factor(*place, caller, got)
+            device, unit, read = place
+            commands = [_command(part) for part in parts if _factor_place(part) == place]
+            device.reader_before(unit, read, commands)(caller, got)
 
         return step
 

@@ -1,6 +1,7 @@
 """One route at work: from a range on its server to the steps on its device."""
 
 import time
+from fractions import Fraction
 from functools import partial
 
 import attrs
@@ -86,7 +87,11 @@ class Route:
         if source.point and conversion and conversion.exponent and not self.spec.read_only:
             if (write.start, write.size, write.mask) != (self.start, conversion.target.size, None):
                 return _only_part(conversion)
-            return Part(self.device, unit, lambda factor: self.translate(write, conversion.times(factor)), source.point)
+
+            def make(factor: Fraction) -> Write | Fault:
+                return self.translate(write, conversion.times(factor))
+
+            return Part(self.device, unit, make, source.point, value=write.data)
         translated = self.translate(write, conversion)
         if isinstance(translated, Fault):
             return translated
