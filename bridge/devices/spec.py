@@ -103,6 +103,18 @@ class DeviceSpec:
         probe = self.read_whole[0] if self.read_whole else self.driver.probe()
         return None if probe and any(probe.overlaps(each) for each in self.never_read) else probe
 
+    @cached_property
+    def spare_read(self) -> Read | None:
+        """A read that the bridge may make by itself, where any read is harmless."""
+        read = self.keep_alive_read if self.driver.reads_freely else None
+        return read if read and self.may_read_unasked(read) else None
+
+    @property
+    def failed_try(self) -> float:
+        """For how long a request that meets silence holds the link, without the time to send it."""
+        guard = 0.0 if self.driver.numbered else self.options.guard
+        return self.options.timeout + max(guard, self.options.gap)
+
     def unit_for(self, asked: int | None) -> int:
         if self.options.unit is not None:
             return self.options.unit

@@ -7,6 +7,7 @@ Like the rest of the request path it is driven by plain calls: `submit` for a ca
 import math
 from collections import deque
 from collections.abc import Hashable
+from functools import partial
 
 import attrs
 import trio
@@ -16,19 +17,21 @@ from bridge.observe.health import Health, Load
 from bridge.observe.trace import Frame, Tap, tell
 from bridge.steps import Caller, Done
 from bridge.traffic import sharing
+from bridge.traffic.admission import Admission
 from bridge.traffic.debts import Asked, Verdict
 from bridge.traffic.job import Job, Order
 from bridge.traffic.keeper import Keeper
-from bridge.traffic.liveness import DEAD_AFTER
+from bridge.traffic.liveness import State
 from bridge.traffic.matching import WHOSE, Matching
 from bridge.traffic.newcomer import Question
+from bridge.traffic.outcome import Meaning, meaning_of
 from bridge.traffic.turns import Turns
 from bridge.traffic.unit import Unit
 from bridge.traffic.units import Units
 from protocols.adapter import Reply
 from protocols.links.alarm import Alarm, FineAlarm
 from protocols.links.connection import Connection
-from protocols.model import Cause, Fault, Read, Result, Trouble
+from protocols.model import Cause, Fault, Result, Trouble
 
 BROADCAST_QUIET = 0.1
 _SWEEP = 0.1
@@ -41,7 +44,7 @@ class Channel:
 
     # Without slots, CPython reaches the attributes and methods of an object with over 30 fields by a slower way.
     __slots__ = (
-        "_advancing", "_alarm", "_begun", "_changing", "_char_time", "_clock", "_codec", "_doubted", "_fine",
+        "_admission", "_advancing", "_alarm", "_begun", "_changing", "_char_time", "_clock", "_codec", "_fine",
         "_flights", "_gap", "_heard", "_hold", "_in_flight", "_in_force", "_keeper", "_matching", "_numbered",
         "_pause_at", "_reconnects", "_results", "_room", "_silence", "_sweep_at", "_taps",
         "connection", "health", "link", "load", "names", "offline", "queue", "spec", "units", "used",
@@ -68,7 +71,7 @@ class Channel:
         self._flights: dict[Hashable, Job] = {}
         self._begun: deque[Job] = deque()  # writes that have had their turn, and have more to send
         self._results: deque[tuple[Done, Result]] = deque()
-        self._doubted: list[Unit] = []  # which may have restarted, and whose doubters have not heard of it
+        self._admission = Admission(self.units, self._probe, self._wake)
         self._advancing = False
         self._hold = self._heard = self._sweep_at = 0.0
         self._pause_at = math.inf
@@ -80,7 +83,7 @@ class Channel:
         """Devices come and go, and settings change, but the queue, the guard and what was learned stay."""
         self.spec = spec = devices[0]
         self.link.spec = spec.link
-        self.units.adopt(devices)
+        self._admission.adopt(self.units.adopt(devices), self._clock())
         old = self._in_force
         self._reconnects = not spec.link.opens_like(old.link) or spec.wire_keys != old.wire_keys
         self._changing = self._reconnects or spec.options.in_flight != self._in_flight
@@ -127,12 +130,20 @@ class Channel:
     def busy(self) -> bool:
         return bool(self._flights or self._begun or self.queue.size)
 
+    def check_invariants(self) -> None:
+        places = [*self.queue.jobs(), *self._begun, *self._flights.values()]
+        assert len(places) == len(set(places)) == self.queue.size + len(self._begun) + len(self._flights)
+        assert len(self._flights) <= self._in_flight and (self.connection or not self._flights)
+        self._admission.check_invariants()
+
     # Requests
 
     def submit(self, order: Order, caller: Caller, done: Done) -> None:
         now = self._clock()
         job, queue = Job(order, caller, done, now, caller.deadline), self.queue
-        if fault := self.offline or job.unwanted(now):
+        if order.writes or order.parts:
+            self._admission.rank(job, now)
+        if fault := self.offline or self._refusal(job, now):
             done(fault)
             return
         alone = not (queue.size or self._begun or self._advancing or self._changing)
@@ -142,7 +153,7 @@ class Channel:
             return
         refused = queue.make_room(job) if queue.size >= self.spec.options.max_queue and not caller.background else None
         if refused:
-            self._results.append((refused.done, _FULL))
+            self._finish(refused, _FULL)
         if refused is not job:
             queue.add(job)
             self._wake(now + _SWEEP)
@@ -150,6 +161,12 @@ class Channel:
                 self._keeper.needed.set()
         if refused or len(self._flights) < self._room:
             self._advance(now)
+
+    def _refusal(self, job: Job, now: float) -> Fault | None:
+        """Why a job is not to be sent. It is asked again at its turn, since its unit may fail while it waits."""
+        if (fault := job.unwanted(now)) or job.begun or not job.order.unit.liveness.troubled:
+            return fault
+        return self._admission.refusal(job, now)
 
     def _free(self, now: float) -> bool:
         """Whether a frame may leave now. If not, something is sure to call `_advance` again."""
@@ -167,12 +184,11 @@ class Channel:
         if self._advancing:
             return
         self._advancing = True
-        queue, begun, results = self.queue, self._begun, self._results
+        queue, begun, results, calls = self.queue, self._begun, self._results, self._admission.calls
         try:
             while True:
-                while self._doubted:  # first, since a status bit that waits for its turn may no longer be true
-                    for doubter in self._doubted.pop().condition.doubters:
-                        doubter()
+                while calls:  # first, since a status bit that waits for its turn may no longer be true
+                    calls.popleft()()
                 if self._changing and not (self._flights or begun):
                     self._change()
                 # The next request leaves before the last result is handed on, so that the device works meanwhile.
@@ -185,7 +201,7 @@ class Channel:
                         break
                     if job.order.writes:
                         now = self._clock()  # the process may have been paused since this round began
-                    if (result := job.unwanted(now) or job.prepare()) is None:
+                    if (result := self._refusal(job, now) or job.prepare()) is None:
                         self._send(job, now)
                     else:
                         self._finish(job, result)
@@ -207,7 +223,7 @@ class Channel:
             return begun.popleft()
         job = queue.take(now)
         read = job.order.read
-        may_share = queue.size and job.order.limit and not job.caller.gone
+        may_share = queue.size and job.order.limit and not (job.caller.gone or job.permit)
         if read and may_share and (others := queue.reads.companions(job, read)):
             for other in others:
                 queue.remove(other)
@@ -271,15 +287,19 @@ class Channel:
 
     def _finish(self, job: Job, result: Result) -> None:
         order = job.order
+        if job.permit:
+            self._admission.withdrawn(job, self._clock())
         if job.begun:  # even if it failed, it may have been done
+            if job.caller.background:  # a client that gives a confirmed value again means it again
+                job.mark_tried()
             self.units.written(order, everywhere=self._numbered or order.unit.broadcast)
         elif order.cached and job.generation == order.unit.cache.generation and isinstance(result, bytes):
             assert order.read
             order.unit.cache.put(order.read, result, job.asked)
         self._results.append((job.done, result))
 
-    def _go_on(self, job: Job, data: bytes) -> None:
-        if (result := job.step(data)) is None:
+    def _go_on(self, job: Job, result: Result | None) -> None:
+        if result is None:
             self._begun.appendleft(job)
         else:
             self._finish(job, result)
@@ -305,14 +325,19 @@ class Channel:
         else:
             self.queue.add(job)
 
-    def _probe(self, unit: Unit, read: Read) -> None:
+    def _probe(self, unit: Unit) -> None:
         def done(result: Result) -> None:
-            unit.probing = False
+            unit.prober, unit.last_probed = None, self._clock()
+            self._admission.keep_probing(unit, unit.last_probed)
 
-        if not unit.probing and unit.number in self.units.specs:
-            unit.probing = True
-            order = attrs.evolve(Order.reading(self.units.specs[unit.number], unit, read, retries=0), is_probe=True)
-            self.queue.add(Job(order, Caller("probe", background=True, due=0.0), done, self._clock()))
+        if unit.prober or self.offline or not (read := unit.liveness.next_probe(partial(self.units.may_probe, unit))):
+            return
+        order = attrs.evolve(Order.reading(self.units.specs[unit.number], unit, read, retries=0), is_probe=True)
+        job = Job(order, Caller("probe", background=True, due=0.0), done, now := self._clock())
+        if not self._refusal(job, now):
+            unit.prober = job.caller
+            self.queue.add(job)
+            self._keeper.needed.set()
 
     # Replies
 
@@ -365,37 +390,41 @@ class Channel:
 
     def _answered(self, job: Job, reply: Reply, result: Result, now: float, came: float) -> None:
         order = job.order
-        unit = order.unit
+        unit, liveness = order.unit, order.unit.liveness
         self._keeper.answers += 1
-        unit.health.record(now - job.sent)
         if self._gap:
             self._hold = now + self._gap
+        if isinstance(result, Fault) and meaning_of(result) is Meaning.NO_ANSWER:  # from a gateway
+            self.health.up(f"{self.spec.link} works again")
+            self._unanswered(job, result, now)
+            return
+        unit.health.record(now - job.sent)
         if reply.mode != unit.condition.mode:
             unit.entered(reply.mode)
-        silences = unit.liveness.silences
-        unit.liveness.answered(order.key, order.probe if isinstance(result, bytes) else None, now)
-        if silences or unit.health.state != "up":
-            self._answers_again(unit, silences)
+        silences = liveness.silences
+        final: Result | None = result
         if isinstance(result, Fault):
             unit.health.failed(result)
-            if result.cause is Cause.TIMEOUT:  # from a gateway
-                self._doubted.append(unit)
+            self._admission.failed(job, meaning_of(result), result, now - job.sent, now)
         else:
             unit.condition.heard = came = came if came > job.asked else job.asked
             if came < job.caller.answered:
                 job.caller.answered = came
             if self._char_time and order.read:
                 unit.measured(now - job.sent - order.device.wire_time(len(job.exchange.body), job.exchange.reply_size))
-            if job.steps:
-                self._go_on(job, result)
-                return
-        self._finish(job, result)
+            final = job.step(result) if job.steps else result
+            if final is None:
+                self._admission.heard(job, now)
+            elif liveness.troubled or liveness.state is State.NEW:
+                self._admission.served(job, now)
+            else:
+                liveness.served(order.key, order.probe, now)
+        if silences or unit.health.state != "up":
+            self._answers_again(unit)
+        self._go_on(job, final)
 
-    def _answers_again(self, unit: Unit, silences: int) -> None:
-        if silences >= DEAD_AFTER:
-            self._doubted.append(unit)
-        if silences:
-            self.queue.sort_writes(unit)
+    def _answers_again(self, unit: Unit) -> None:
+        self.queue.sort_writes(unit)
         if unit.health.state != "up":
             unit.health.up("answers again")
             self.health.up(f"{self.spec.link} works again")
@@ -432,12 +461,13 @@ class Channel:
         for key, job in list(self._flights.items()):
             if now >= job.due and self._flights.get(key) is job:
                 self._timed_out(key, job, now)
+        self._admission.serve(now)
         if now >= self._sweep_at:
             self._sweep(now)
         self._advance(now)
         if self.queue.size or self._begun:
             self._wake(now + _SWEEP)
-        self._wake(min([self._pause_at, *(job.due for job in self._flights.values())]))
+        self._wake(min([self._pause_at, self._admission.due, *(job.due for job in self._flights.values())]))
 
     def _timed_out(self, key: Hashable, job: Job, now: float) -> None:
         connection, spec = self.connection, self.spec
@@ -446,7 +476,7 @@ class Channel:
             self._trouble(self._codec.framer.flush())
         del self._flights[key]
         if job.order.unit.broadcast:
-            self._go_on(job, b"")
+            self._go_on(job, job.step(b""))
             return
         if job.doubted:
             self._back_in_step(key, job, now)
@@ -454,7 +484,7 @@ class Channel:
         if not self._numbered:
             self._hold = now + max(spec.options.guard, self._gap)
             self._owe(key, job, now)
-        self._unanswered(job, now)
+        self._unanswered(job, job.bad or Fault(Cause.TIMEOUT, job.order.device.no_reply(job.order.unit.number)), now)
         if job.exchange.writes or self._char_time:
             connection.retract()
         self._keeper.timed_out(connection, now, heard=self._heard >= job.sent)
@@ -466,26 +496,20 @@ class Channel:
     def _back_in_step(self, key: Hashable, job: Job, now: float) -> None:
         """The unit has said all that it had to say. Whose reply came last cannot be told, so a read is asked anew."""
         self._matching.debts.cancel(key)
-        if job.exchange.writes:  # it has failed, but the unit does not ignore it
-            job.order.unit.liveness.answered(job.order.key, None, now)
-            self.queue.sort_writes(job.order.unit)
         job.doubts += 1
         changes_device = job.exchange.writes or not (job.order.device.options.share_reads or job.order.retries)
         if changes_device or job.doubts > 1:
+            self._admission.failed(job, Meaning.AMBIGUOUS, WHOSE, now - job.sent, now)
             self._fail(job, WHOSE, now)
         else:
+            self._admission.heard(job, now)
             self._again(job)
+        self.queue.sort_writes(job.order.unit)
 
-    def _unanswered(self, job: Job, now: float) -> None:
-        order, unit = job.order, job.order.unit
-        if unit.liveness.dead or not unit.liveness.is_backed_off(order.key):
-            self._doubted.append(unit)
-        if not (fault := job.bad):
-            fault = unit.silence = Fault(Cause.TIMEOUT, order.device.no_reply(unit.number))
-            if read := unit.liveness.silent(order.key, max(now, self._hold) - job.sent, now):
-                self._probe(unit, read)
+    def _unanswered(self, job: Job, fault: Fault, now: float) -> None:
+        self._admission.failed(job, meaning_of(fault), fault, max(now, self._hold) - job.sent, now)
         if not self._fail(job, fault, now):
-            unit.gave_up(order.key, fault, order.describe)
+            job.order.unit.gave_up(job.order.key, fault)
 
     def _sweep(self, now: float) -> None:
         """Refuse on time what would be refused at its turn."""
@@ -493,7 +517,7 @@ class Channel:
         for job in (*self.queue.jobs(), *self._begun):
             if not self.connection and now - max(job.queued, self.used) > max(job.order.device.options.timeout, 1):
                 self._withdraw(job, Fault(Cause.OFFLINE, f"{self.spec.link} is not connected"))
-            elif fault := job.unwanted(now):
+            elif fault := self._refusal(job, now):
                 self._withdraw(job, fault)
 
     def _withdraw(self, job: Job, fault: Fault) -> None:
@@ -509,7 +533,8 @@ class Channel:
 
     def attach(self, connection: Connection) -> None:
         if self.offline:  # what could not be made safe meanwhile must not sit out its back-off
-            self._doubted += self.units.known.values()
+            self._admission.may_have_restarted()
+            self._admission.reconnected(self._clock())
         self._take_settings()
         self.connection, self._codec, self.offline = connection, self.spec.driver.codec(), None
         self.used = now = self._clock()
@@ -532,7 +557,8 @@ class Channel:
         self.used = now = self._clock()
         self.connection, self._pause_at = None, math.inf
         self.units.forget_values()
-        self._doubted += () if routine else self.units.known.values()
+        if not routine:
+            self._admission.may_have_restarted()
         flights = dict(self._flights)
         self._flights.clear()
         lost = Fault(Cause.OFFLINE, f"lost {self.spec.link} ({reason})")

@@ -4,6 +4,7 @@ import logging
 from collections.abc import Callable, Sequence
 from functools import partial
 
+import attrs
 import trio
 
 from bridge.devices.base import Condition, Device
@@ -49,6 +50,13 @@ class WireDevice(Device):
         if sum(sizes) == read.size:
             return step
         return then(step, lambda data: bits.take(data, read.start - parts[0].start, read.size))
+
+    def reader_before(self, unit: int | None, read: Read, commands: Sequence[Write]) -> Step:
+        target, fetch, *more = self.channel.units.get(self.spec, unit), *planner.fetches(self.spec, read)
+        if target.broadcast or more:
+            return self.reader(unit, read)
+        ask = partial(self.channel.submit, attrs.evolve(Order.reading(self.spec, target, fetch), parts=commands))
+        return then(ask, lambda data: bits.take(data, read.start - fetch.start, read.size))
 
     def _refuse_broadcast(self, caller: Caller, done: Done) -> None:
         log.warning("%s: %s", self.spec.name, _NO_BROADCAST.detail)
@@ -112,7 +120,9 @@ class WireDevice(Device):
             return constant(exchange)
         if target.broadcast and not message.writes:
             return self._refuse_broadcast
-        return partial(self.channel.submit, Order.sending(self.spec, target, exchange))
+        operations = self.spec.driver.operations(message) if message.writes else ()
+        parts = [each for each in operations if isinstance(each, Write)]
+        return partial(self.channel.submit, Order.sending(self.spec, target, exchange, parts=parts))
 
     def instead_of(self, message: Native, max_age: float) -> Sequence[Read | Write]:
         spec = self.spec

@@ -1,13 +1,15 @@
 """One piece of work for a link."""
 
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 
 import attrs
 
 from bridge.devices.spec import DeviceSpec
 from bridge.steps import GONE, Caller, Done
+from bridge.traffic.budget import Permit
 from bridge.traffic.unit import Unit
+from bridge.traffic.write_history import Rank, Value
 from protocols.adapter import Exchange, Steps
 from protocols.model import Cause, Fault, Read, Result, Write
 
@@ -30,7 +32,7 @@ class Order:
     limit: int = 0  # how large a read may grow by sharing; 0 if it must go alone
     cached: bool = False
     exclusive: bool = False  # it may read, change and write, so nothing else may use the link meanwhile
-    probe: Read | None = None  # its read, if the bridge may repeat that by itself
+    probe: Read | None = None  # a read that the bridge may make by itself, and that should fare as this does
     is_probe: bool = False
     parts: Sequence[Write] = ()  # the separate values that it carries, by which a new command is told from a repeat
 
@@ -67,9 +69,21 @@ class Order:
     ) -> "Order":
         """A native message, or a frame of several blocks."""
         if not exchange.writes:
-            return cls(spec, unit, exchange.body, exchange, retries=spec.options.retries)
-        key = tuple((each.area, each.start, each.size) for each in changes) or exchange.body[:1]
+            return cls(spec, unit, exchange.body, exchange, retries=spec.options.retries, probe=spec.spare_read)
+        key = tuple((each.area, each.start, each.size) for each in changes or parts) or exchange.body[:1]
         return cls(spec, unit, key, exchange, changes=changes, writes=True, parts=parts or changes)
+
+    @property
+    def commands(self) -> bool:
+        """Whether it is a write, or a read that a write waits for."""
+        return self.writes or bool(self.parts)
+
+    def values(self) -> Iterator[tuple[Hashable, bytes]]:
+        """Each place that it commands, with its data."""
+        for part in self.parts:
+            yield (self.writes, part.area, part.start, part.size, part.mask), part.data
+        if self.exchange and not self.parts:
+            yield self.key, self.exchange.body
 
     def describe(self) -> str:
         if self.read:
@@ -103,6 +117,9 @@ class Job:
     generation: int = 0  # of its unit's cache
     gave_way: int = 0  # to other polls, for this many silences of its unit
     let_by: float = -1.0  # another write, after the part that was sent at this time
+    rank: Rank = Rank.REPEAT
+    untried: Sequence[Value] = ()  # its values that are new
+    permit: Permit | None = None  # if it is expected to fail, and may be sent all the same
 
     def unwanted(self, now: float) -> Fault | None:
         if self.begun:
@@ -111,13 +128,20 @@ class Job:
             return GONE
         if now > self.deadline:
             return self.bad or _EXPIRED
-        order = self.order
-        liveness = order.unit.liveness
-        if not liveness.doubtful or order.is_probe or self.caller.insists:
-            return None
-        if liveness.refuses(order.key, now, writes=order.writes):
-            return order.unit.silence
         return None
+
+    def mark_tried(self) -> None:
+        for value in self.untried:
+            value.tried = True
+
+    @property
+    def may_time_out(self) -> bool:
+        """Whether it is likely to: its unit has just kept silent, or has ignored this request before."""
+        liveness = self.order.unit.liveness
+        if not liveness.troubled:
+            return False
+        failure = liveness.known_failure(self.order.key)
+        return bool(liveness.silences or (failure and not failure.refused))
 
     def prepare(self) -> Result | None:
         order = self.order
@@ -153,5 +177,4 @@ class Job:
         """After a try that failed. A write's own read, before it changes some bits, is retried like any other."""
         order = self.order
         retries = order.device.options.retries if order.writes else order.retries
-        backed_off = order.unit.liveness.is_backed_off(order.key)
-        return not (self.exchange.writes or backed_off) and self.attempts <= retries
+        return not (self.exchange.writes or order.unit.liveness.known_failure(order.key)) and self.attempts <= retries

@@ -1,193 +1,249 @@
-"""Is a unit alive, and which requests does it ignore? No I/O, and no clock of its own.
+"""Is a unit alive, and which of its requests fail? No I/O, and no clock of its own.
 
-Silence about one request is not a dead unit. So silences count twice: against the request, and against the unit.
+Some devices keep silent about an address that they lack, so silence about one request does not prove a unit dead.
+Each failure therefore counts twice: against its request, and against its unit.
 
-    the unit answers                       it is alive, and that request is in good standing
-    one request meets DEAD_AFTER silences  that request is backed off, and no other
-    two silences in a row                  the unit is probed with a read that it has answered
-    DEAD_AFTER in a row, and two of its    the unit is dead: every request is backed off
-      answered reads among them (any three
-      requests, if it has answered no read)
+A request is *backed off* after two refusals, or after `limit` tries in a row with no usable reply. A unit is *dead*
+after `limit` such tries in a row, if they are good evidence:
 
-What is backed off is refused at once, but for one try now and then. Those tries share one ration of the link's time,
-and take turns at it.
+    state     good evidence
+    NEW       three different requests
+    ALIVE     a probe, which is a read that it answered the last time. It is sent after two silences.
+              With no read left to probe with: a read, or two writes, that it answered the last time
+    DEAD      (any answer makes it ALIVE)
+
+This module only judges. What is backed off or dead is tried within a budget: see admission.py.
 """
 
+import enum
 import math
-from collections.abc import Hashable
-from itertools import takewhile
+from collections.abc import Callable, Hashable, Iterator
+from itertools import islice
 
 import attrs
 
-from protocols.model import Read
+from bridge.traffic.outcome import HEARD, Meaning
+from protocols.model import Fault, Read
 
-DEAD_AFTER = 3
-FIRST_WAIT, LONGEST_WAIT = 1.0, 16.0
-SHARE = 0.1  # of a link's time, for all that is backed off
-_AT_WORK = 60.0  # a unit that answered within this has work
-_GIVE_WAY = 2.0
-_REMEMBERED = 256
-_LEAST_PACE, _MOST_PACE = 3.0, 60.0
-_FORGOTTEN = 3600.0  # a claimant that has not asked for so long loses its place
+LEAST_LIMIT = 3
+REFUSALS_LIMIT = 2
+PROBE_AFTER = 2
+_REMEMBERED = 256  # answered requests
+_MOST_FAILURES = 4096
+_PROBES_IN_ROTATION = 8
+_ENOUGH = 2  # evidence, in which a read counts for two and a write for one: a unit may ignore a write for its value
+
+
+def limit_for(retries: int) -> int:
+    """One more than a request and its retries, so that a single failed request never condemns a unit."""
+    return max(LEAST_LIMIT, retries + 2)
+
+
+class State(enum.Enum):
+    NEW = enum.auto()  # it has never answered
+    ALIVE = enum.auto()
+    DEAD = enum.auto()
+
+
+class Change(enum.Enum):
+    """What a try has shown, beyond its own result."""
+
+    NONE = enum.auto()
+    BACKED_OFF = enum.auto()  # the request, for want of a usable reply
+    DIED = enum.auto()
+    RECOVERED = enum.auto()  # its replies were damaged, and are good again
+    RETURNED = enum.auto()  # it was away, so it may have restarted
+
+
+@attrs.frozen
+class Attempt:
+    """One try that did not serve its request."""
+
+    key: Hashable
+    meaning: Meaning
+    fault: Fault
+    sent: float
+    cost: float  # seconds of the link's time
+    limit: int = LEAST_LIMIT
+    writes: bool = False
+    is_probe: bool = False
 
 
 @attrs.define
-class _Backoff:
-    silences: int = 0
-    until: float = 0.0
+class Failure:
+    """The record of a request that failed the last time, or of a dead unit."""
+
+    last: Attempt
+    count: int = 0  # in a row
+    in_outage: bool = False  # it met several silences, and then the unit answered something else
+
+    @property
+    def refused(self) -> bool:
+        return self.last.meaning is Meaning.REFUSED
+
+    @property
+    def tries_over_limit(self) -> int:
+        """Negative until it is backed off."""
+        return self.count - (REFUSALS_LIMIT if self.refused else self.last.limit)
 
 
 @attrs.define
-class _Claim:
-    asked: float
-    pace: float = _LEAST_PACE  # the longest time between its askings, and so how long a try is kept for it
+class _Outage:
+    """The tries since the unit last answered."""
 
-    def renew(self, now: float) -> None:
-        self.asked, self.pace = now, min(max(self.pace, now - self.asked), _MOST_PACE)
-
-    def kept_for(self, now: float) -> float:
-        return self.pace if now < self.asked + 2 * self.pace else 0.0
-
-
-class Ration:
-    """While any live unit has work, a try that met silence is followed by nine times as long without one."""
-
-    def __init__(self) -> None:
-        self.units: list[Liveness] = []
-        self._open_at = self._pause = 0.0
-        self._waiting: dict[Hashable, _Claim] = {}  # the longest waiting first
-
-    def _contended(self, now: float) -> bool:
-        return any(not unit.dead and now < unit.heard + _AT_WORK for unit in self.units)
-
-    def admits(self, claimant: Hashable, now: float, *, writes: bool) -> bool:
-        """Without the queue, whoever asks most often would get every try, and a unit that is back would get none."""
-        if not self._contended(now):
-            return True
-        if writes:  # it may be a stop command, so it takes the next try ahead of time
-            return now >= self._open_at - self._pause
-        self._waiting.setdefault(claimant, _Claim(now)).renew(now)
-        if now < self._open_at:
-            return False
-        ahead = takewhile(lambda each: each != claimant, self._waiting)
-        return now >= self._open_at + sum(self._waiting[each].kept_for(now) for each in ahead)
-
-    def leave(self, claimant: Hashable) -> None:
-        self._waiting.pop(claimant, None)
-
-    def spend(self, claimant: Hashable, seconds: float, now: float) -> None:
-        self.leave(claimant)
-        self._waiting = {each: claim for each, claim in self._waiting.items() if now < claim.asked + _FORGOTTEN}
-        self._pause = seconds * (1 / SHARE - 1)
-        self._open_at = max(self._open_at + seconds, now) + self._pause if self._contended(now) else now
-
-    def wait(self, silences: int, seconds: float, now: float) -> float:
-        """After so many silences. Who has had a try waits for the others', or the first to ask would take them all."""
-        tries = silences - DEAD_AFTER
-        others = sum(unit.claims(now) for unit in self.units) - 1 if tries and self._contended(now) else 0
-        return max(min(FIRST_WAIT * 2.0 ** min(tries, 16), LONGEST_WAIT), others * seconds / SHARE)
-
-    def one_is_back(self) -> None:
-        """Units often share their power, so the next in line need not wait."""
-        if dead := [unit for unit in self.units if unit.dead and unit.dead_until]:
-            min(dead, key=lambda unit: unit.dead_until).dead_until = 0.0
+    evidence: dict[Hashable, int] = attrs.Factory(dict)  # by request, leaving out those that were backed off before
+    unanswered: int = 0  # how many of their tries met silence, and not damage
+    probe_failed: bool = False
+    last_counted: float = -math.inf
+    probed: set[Read] = attrs.Factory(set)
+    asked: dict[Read, None] = attrs.Factory(dict)  # reads that were wanted while it was dead
 
 
 class Liveness:
-    """A request is known by a key. Unless `doubtful`, nothing is refused."""
+    """A request is known by a key. `troubled` is false exactly while there is no silence and no failure on record."""
 
-    def __init__(self, ration: Ration) -> None:
-        self.dead = self.doubtful = False
-        self.dead_until = 0.0  # its next try
+    def __init__(self) -> None:
+        self.state = State.NEW
+        self.troubled = False
         self.heard = -math.inf
-        self.silences = 0  # since the last answer
-        self._ration = ration
-        self._answered: dict[Hashable, Read | None] = {}  # with the read, if it may serve as a probe
-        self._silent_to: set[Hashable] = set()  # since the last answer
-        self._requests: dict[Hashable, _Backoff] = {}
-        self._dead_tries = 0
-        self._last_try: Hashable = None
-        self._others_asked = False
-        self._gives_way_until: float | None = None
-        ration.units.append(self)
+        self.silences = 0  # tries in a row with no usable reply
+        self._answered: dict[Hashable, Read | None] = {}  # the latest last, each with a read that may serve as a probe
+        self._failures: dict[Hashable, Failure] = {}
+        self._outage = _Outage()
+        self._death: Failure | None = None
+        self._limit = LEAST_LIMIT
 
-    def claims(self, now: float) -> int:
-        return 1 if self.dead else sum(each.until > now for each in self._requests.values())
+    def check_invariants(self) -> None:
+        assert self.troubled == bool(self.silences or self._failures)
+        assert self.dead == bool(self._death) and (self.silences or not self.dead)
+        assert len(self._answered) <= _REMEMBERED and len(self._failures) <= _MOST_FAILURES
 
     @property
-    def answered_read(self) -> Read | None:
-        """One that the bridge may repeat."""
-        return next(filter(None, reversed(self._answered.values())), None)
+    def dead(self) -> bool:
+        return self.state is State.DEAD
 
-    def is_backed_off(self, key: Hashable) -> bool:
-        return self.dead or (key in self._requests and self._requests[key].silences >= DEAD_AFTER)
+    @property
+    def working(self) -> bool:
+        """Whether it answers something, as far as is known."""
+        return self.state is State.ALIVE and self.silences < self._limit
 
-    def newly_ignores(self, key: Hashable) -> bool:
-        return not self.dead and key in self._requests and self._requests[key].silences == DEAD_AFTER
+    def known_failure(self, key: Hashable) -> Failure | None:
+        """Why a request is expected to fail: its unit is dead, or it is backed off."""
+        failure = self._failures.get(key)
+        return self._death or (failure if failure and failure.tries_over_limit >= 0 else None)
 
     def speaks_for_the_unit(self, key: Hashable) -> bool:
         """Whether silence about this request is the best evidence to be had."""
-        return self.dead or key in self._answered or not any(self._answered.values())
+        return self.dead or bool(self._outage.evidence.get(key)) or not any(self._answered.values())
 
-    def _claimant(self, key: Hashable) -> Hashable:
-        return self if self.dead else (self, key)
+    # Probes
 
-    def refuses(self, key: Hashable, now: float, *, writes: bool = False) -> bool:
-        if not self.is_backed_off(key):
-            return False
-        until = self.dead_until if self.dead else self._requests[key].until
-        if now < until or not self._ration.admits(self._claimant(key), now, writes=writes):
-            self._others_asked |= self.dead and key != self._last_try
+    def good_reads(self, allowed: Callable[[Read], bool]) -> Iterator[Read]:
+        """Those that it answered the last time, or that failed only in its present outage. The latest first."""
+        for key, read in reversed(self._answered.items()):
+            if read and (key not in self._failures or self._outage.evidence.get(key)) and allowed(read):
+                yield read
+
+    def _untried_read(self, allowed: Callable[[Read], bool]) -> Read | None:
+        reads = (read for key, read in reversed(self._answered.items()) if read and key not in self._failures)
+        return next(filter(allowed, reads), None)
+
+    def next_probe(self, allowed: Callable[[Read], bool]) -> Read | None:
+        """A dead unit gets several reads in turn, since it may come back without some of its addresses."""
+        if not self.dead:
+            return self._untried_read(allowed) if self.silences >= PROBE_AFTER else None
+        probed = self._outage.probed
+        reads = [*islice(self.good_reads(allowed), _PROBES_IN_ROTATION), *filter(allowed, self._outage.asked)]
+        if probed.issuperset(reads):
+            probed.clear()
+        if read := next((each for each in reads if each not in probed), None):
+            probed.add(read)
+        return read
+
+    def add_probe(self, key: Hashable, read: Read) -> None:
+        """A read was not sent, since the unit is dead. The probes take it in, unless the unit is known to ignore it."""
+        asked = self._outage.asked
+        if key not in self._answered and key not in self._failures and len(asked) < _PROBES_IN_ROTATION:
+            asked[read] = None
+
+    # Evidence
+
+    def served(self, key: Hashable, probe: Read | None, now: float, *, new_value: bool = False) -> Change:
+        change = Change.NONE
+        if self.troubled:
+            failure = self._failures.get(key)
+            change = self.answered(key, now)
+            self._failures.pop(key, None)
+            self.troubled = bool(self._failures)
+            # A unit that takes a new value after ignoring the old one was there all along.
+            if failure and failure.in_outage and not new_value:
+                change = Change.RETURNED
+        self.state, self.heard, answered = State.ALIVE, now, self._answered
+        if answered.pop(key, self) is self and len(answered) >= _REMEMBERED:
+            del answered[next(iter(answered))]
+        answered[key] = probe
+        return change
+
+    def answered(self, key: Hashable, now: float) -> Change:
+        """The unit has replied to a request, in whatever way."""
+        was, self.state, self.heard = self.state, State.ALIVE, now
+        if not self.silences:
+            return Change.NONE
+        outage, self._outage, self._death, self.silences = self._outage, _Outage(), None, 0
+        was_away = outage.unanswered >= PROBE_AFTER
+        explained = was is not State.ALIVE or key in outage.evidence  # the fault was the unit's, not the requests'
+        for each, evidence in outage.evidence.items():
+            if failure := self._failures.get(each):
+                failure.in_outage = was_away and not explained and evidence > 0
+                failure.count = 1 if explained else failure.count
+        self.troubled = bool(self._failures)
+        if explained and was_away:
+            return Change.RETURNED
+        return Change.RECOVERED if was is State.DEAD else Change.NONE
+
+    def failed(self, attempt: Attempt, now: float, allowed: Callable[[Read], bool]) -> Change:
+        """`allowed` says which reads may serve as probes."""
+        if attempt.meaning in HEARD:
+            change = self.answered(attempt.key, now)
+            if attempt.meaning is not Meaning.BUSY:
+                self._count_against_request(attempt)
+            return change
+        if self._death:
+            self._death.last = attempt
+            self._outage.unanswered += attempt.meaning is Meaning.NO_ANSWER
+            return Change.NONE
+        if self.heard <= attempt.sent:  # where several are in flight, a later one may have been answered
+            self._count_against_unit(attempt, now)
+        failure = self._count_against_request(attempt)
+        if self.silences >= attempt.limit and self._has_good_evidence(allowed):
+            self.state, self._death = State.DEAD, Failure(attempt)
+            return Change.DIED
+        return Change.NONE if failure.tries_over_limit else Change.BACKED_OFF
+
+    def _count_against_request(self, attempt: Attempt) -> Failure:
+        failure = self._failures.pop(attempt.key, None)
+        same_kind = failure and failure.refused == (attempt.meaning is Meaning.REFUSED)
+        if len(self._failures) >= _MOST_FAILURES:
+            del self._failures[next(iter(self._failures))]
+        self._failures[attempt.key] = new = Failure(attempt, failure.count + 1 if failure and same_kind else 1)
+        self.troubled = True
+        return new
+
+    def _count_against_unit(self, attempt: Attempt, now: float) -> None:
+        outage, key = self._outage, attempt.key
+        if key not in outage.evidence and not self.known_failure(key) and len(outage.evidence) < _MOST_FAILURES:
+            was_good = key in self._answered and key not in self._failures
+            outage.evidence[key] = (1 if attempt.writes else _ENOUGH) if was_good else 0
+        outage.probe_failed |= attempt.is_probe
+        if attempt.sent >= outage.last_counted:  # requests that were in flight together met one stall, not several
+            self.silences += 1
+            outage.last_counted, self._limit = now, attempt.limit
+            outage.unanswered += attempt.meaning is Meaning.NO_ANSWER and key in outage.evidence
+
+    def _has_good_evidence(self, allowed: Callable[[Read], bool]) -> bool:
+        outage = self._outage
+        if self.state is State.NEW:
+            return len(outage.evidence) >= LEAST_LIMIT
+        if outage.probe_failed:
             return True
-        if self.dead and self._others_asked and key == self._last_try:
-            # It may be the very request that the unit ignores, and its client the quickest to ask.
-            self._gives_way_until = self._gives_way_until or now + _GIVE_WAY
-            return now < self._gives_way_until
-        return False
-
-    def answered(self, key: Hashable, probe: Read | None, now: float) -> None:
-        self.heard = now
-        if self._requests:
-            self._pardon(key)
-        if key not in self._answered:
-            if len(self._answered) >= _REMEMBERED:
-                del self._answered[next(iter(self._answered))]
-            self._answered[key] = probe
-
-    def _pardon(self, key: Hashable) -> None:
-        self._ration.leave(self._claimant(key))
-        self._requests.pop(key, None)
-        if self.silences >= DEAD_AFTER:  # the unit was away, which explains the others too
-            for each in [each for each in self._requests if self.speaks_for_the_unit(each)]:
-                del self._requests[each]
-        was_dead, self.dead, self.silences = self.dead, False, 0
-        if was_dead:
-            self._ration.one_is_back()
-        self._silent_to.clear()
-        self.doubtful = any(each.silences >= DEAD_AFTER for each in self._requests.values())
-
-    def silent(self, key: Hashable, seconds: float, now: float) -> Read | None:
-        """A try took `seconds` of the link, and met silence. Returns the probe to send, if one is due."""
-        if self.is_backed_off(key):
-            self._ration.spend(self._claimant(key), seconds, now)
-        if len(self._requests) >= _REMEMBERED or len(self._silent_to) >= _REMEMBERED:
-            self._requests.clear()
-            self._silent_to.clear()
-        self.silences += 1
-        self._silent_to.add(key)
-        self._last_try, self._others_asked, self._gives_way_until = key, False, None
-        request = self._requests.setdefault(key, _Backoff())
-        request.silences += 1
-        if request.silences >= DEAD_AFTER:
-            self.doubtful, request.until = True, now + self._ration.wait(request.silences, seconds, now)
-
-        probes = {each: read for each, read in self._answered.items() if read}
-        untried = [read for each, read in probes.items() if each not in self._silent_to]
-        convinced = len(probes) - len(untried) >= min(2, len(probes)) if probes else len(self._silent_to) >= DEAD_AFTER
-        if self.dead or (convinced and self.silences >= DEAD_AFTER):
-            was_dead, self.dead, self.doubtful = self.dead, True, True
-            self._dead_tries = self._dead_tries + 1 if was_dead else 0
-            self.dead_until = now + self._ration.wait(DEAD_AFTER + self._dead_tries, seconds, now)
-            # A request that it has never answered proves nothing, even now.
-            return next(reversed(probes.values())) if was_dead and probes and key not in self._answered else None
-        return untried[-1] if self.silences >= DEAD_AFTER - 1 and untried and not convinced else None
+        return not self._untried_read(allowed) and sum(outage.evidence.values()) >= _ENOUGH

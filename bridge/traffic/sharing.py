@@ -53,7 +53,7 @@ class WaitingReads:
                 at += step
                 theirs = other.order.read
                 assert theirs
-                if start + theirs.size < low or other.epoch != job.epoch or other.caller.gone:
+                if start + theirs.size < low or other.epoch != job.epoch or other.caller.gone or other.permit:
                     continue
                 first, end = min(low, start), max(high, start + theirs.size)
                 same = (start, theirs.size) == (read.start, read.size)

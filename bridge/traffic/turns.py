@@ -2,18 +2,20 @@
 
 1. urgent writes: clearing a status bit, and the fallback that follows it
 2. other writes, as they came; but after WRITES_IN_A_ROW of them, one waiting read
-3. writes to a unit that has just kept silent, which will likely cost a timeout; reads get as long between them
+3. writes that will likely cost a timeout, new commands first; reads get as long between the others
 4. reads: each client in turn, and all the polls together as one more, by earliest deadline; but while polls are
    overdue, every other turn of theirs goes to the one with the shortest period, which may carry a command
 """
 
 import heapq
 import math
+from bisect import insort
 from collections import deque
 
 from bridge.traffic.job import Job
 from bridge.traffic.sharing import WaitingReads
 from bridge.traffic.unit import Unit
+from bridge.traffic.write_history import Rank
 from protocols.model import Read
 
 WRITES_IN_A_ROW = 4
@@ -65,12 +67,10 @@ class Turns:
             lane.append(job)
 
     def _add_write(self, job: Job) -> None:
-        if not job.order.unit.liveness.silences:
-            (self._urgent if job.caller.urgent else self._writes).append(job)
-        elif job.caller.urgent:
-            self._doubtful.insert(sum(each.caller.urgent for each in self._doubtful), job)
+        if job.may_time_out:
+            insort(self._doubtful, job, key=lambda each: (each.rank, not each.caller.urgent))
         else:
-            self._doubtful.append(job)
+            (self._urgent if job.caller.urgent else self._writes).append(job)
 
     def _add_poll(self, job: Job, due: float) -> None:
         self._serial += 1
@@ -141,7 +141,9 @@ class Turns:
                 return job
 
     def _is_doubtful_turn(self, now: float) -> bool:
-        return now >= self._doubtful_at and (self._wrote < WRITES_IN_A_ROW or self._doubtful[0].caller.urgent)
+        job = self._doubtful[0]
+        in_time = job.rank is Rank.COMMAND or now >= self._doubtful_at
+        return not job.waiting or (in_time and (self._wrote < WRITES_IN_A_ROW or job.caller.urgent))
 
     def _next_read(self, now: float) -> Job:
         reader = self._readers.popleft()

@@ -1,25 +1,29 @@
 """What is known of one unit on a link."""
 
 import logging
+import math
 from collections.abc import Callable, Hashable
 
 from bridge.devices.base import Condition
 from bridge.observe.health import Health
+from bridge.steps import Caller
 from bridge.traffic.cache import Cache
 from bridge.traffic.lessons import Lessons
-from bridge.traffic.liveness import Liveness, Ration
+from bridge.traffic.liveness import Liveness
 from bridge.traffic.planner import ASSUMED_TURNAROUND
-from protocols.model import Cause, Fault, Read
+from bridge.traffic.write_history import WriteHistory
+from protocols.model import Fault, Read
 
 log = logging.getLogger(__name__)
 
 
 class Unit:
-    def __init__(self, number: int, name: str, ration: Ration, *, broadcast: bool) -> None:
+    def __init__(self, number: int, name: str, *, broadcast: bool) -> None:
         self.number = number
         self.broadcast = broadcast
         self.health = Health(name, "idle")
-        self.liveness = Liveness(ration)
+        self.liveness = Liveness()
+        self.history = WriteHistory()
         self.lessons = Lessons()
         self.condition = Condition()
         self.cache = Cache()
@@ -27,8 +31,8 @@ class Unit:
         self.watchers: list[tuple[Read, Callable[[], None]]] = []
         self.writes_queued = 0  # ever; reads share only if no write came between them
         self.turnaround = ASSUMED_TURNAROUND
-        self.silence = Fault(Cause.TIMEOUT, "no reply")  # for what is refused while it is backed off
-        self.probing = False
+        self.prober: Caller | None = None  # while a probe waits or is in flight
+        self.last_probed = -math.inf
 
     def measured(self, turnaround: float) -> None:
         """A running mean, which one stall moves only a little."""
@@ -40,10 +44,12 @@ class Unit:
             log.log(level, "%s: %s", self.health.name, f"the PLC is in {mode.upper()}")
         self.condition.mode = mode
 
-    def gave_up(self, key: Hashable, fault: Fault, what: Callable[[], str]) -> None:
+    def may_have_restarted(self) -> None:
+        for listener in tuple(self.condition.doubters):
+            listener()
+
+    def gave_up(self, key: Hashable, fault: Fault) -> None:
         """A request has had its last try, and no usable reply."""
         if self.liveness.speaks_for_the_unit(key):
             self.health.down(fault.detail)
             self.condition.mode = None
-        elif self.liveness.newly_ignores(key):
-            log.warning("%s: %s", self.health.name, f"answers, but not {what()}; that is asked only now and then")

@@ -1,14 +1,14 @@
 """The units on one link."""
 
 from collections.abc import Callable
+from functools import partial
 
 from bridge.devices.spec import DeviceSpec
 from bridge.traffic.job import Order
-from bridge.traffic.liveness import Ration
 from bridge.traffic.newcomer import Question
 from bridge.traffic.unit import Unit
 from protocols.adapter import Reply
-from protocols.model import Native
+from protocols.model import Native, Read
 
 
 class Units:
@@ -18,12 +18,11 @@ class Units:
         # Given a device's name, the frame's unit id, the message, and whether no other device can have sent it.
         self.relay: Callable[[str, int | None, Native, bool], None] = lambda device, unit, message, sure: None
         self.devices: list[DeviceSpec] = []
-        self._ration = Ration()
 
     def get(self, spec: DeviceSpec, asked: int | None) -> Unit:
         number = spec.unit_for(asked)
         if number not in self.known:
-            self.known[number] = Unit(number, spec.name, self._ration, broadcast=False)
+            self.known[number] = Unit(number, spec.name, broadcast=False)
         unit, self.specs[number] = self.known[number], spec
         unit.broadcast = number == spec.driver.broadcast_unit and not self._answers(number)
         return unit
@@ -32,21 +31,37 @@ class Units:
         """If one device says that the broadcast id is an ordinary unit, that unit replies whoever asks."""
         return any(each.unit_for(number) == number != each.driver.broadcast_unit for each in self.devices)
 
-    def adopt(self, devices: list[DeviceSpec]) -> None:
-        """Forget the units that no device names any more, and give the others their new names."""
-        self.devices = devices
+    def adopt(self, devices: list[DeviceSpec]) -> list[Unit]:
+        """Give the units their new names. Returns those that no device names any more, which are forgotten."""
+        self.devices, removed = devices, []
         by_unit = {spec.options.unit: spec for spec in reversed(devices)}
         for number, unit in list(self.known.items()):
             if spec := by_unit.get(number) or by_unit.get(None):
                 self.specs[number], unit.health.name = spec, spec.name
             else:
-                self._ration.units.remove(unit.liveness)
+                removed.append(unit)
                 del self.known[number], self.specs[number]
+            if unit.prober:  # its read was chosen under the old never_read
+                unit.prober.gone = True
+        return removed
+
+    def may_probe(self, unit: Unit, read: Read) -> bool:
+        """By the settings of the moment, which may differ from those under which the unit answered this read."""
+        specs = [spec for spec in self.devices if spec.unit_for(unit.number) == unit.number]
+        return self.known.get(unit.number) is unit and all(
+            spec.may_read_unasked(read) and read.size <= spec.driver.limit(read.area, False) for spec in specs
+        )
+
+    def _good_read(self, unit: Unit) -> Read | None:
+        return next(unit.liveness.good_reads(partial(self.may_probe, unit)), None)
+
+    def can_probe(self, unit: Unit) -> bool:
+        return bool(self._good_read(unit))
 
     def question(self) -> Question | None:
         """A read that the unit last heard from has answered."""
         for unit in sorted(self.known.values(), key=lambda unit: -unit.liveness.heard):
-            if read := unit.liveness.answered_read:
+            if read := self._good_read(unit):
                 spec = self.specs[unit.number]
                 return spec, unit.number, spec.driver.read(read)
         return None

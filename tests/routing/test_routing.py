@@ -217,7 +217,9 @@ async def test_a_broadcast_to_a_bus_is_sent_once_and_followed_by_quiet(rig, virt
 @pytest.mark.parametrize(("code", "to_xgt"), [(1, 0xE1), (2, 0x04), (3, 0xE3), (4, 0xE4), (6, 0xE6), (0x0B, 0xEB)])
 async def test_a_devices_exception_is_passed_on(rig, meter, code, to_xgt):
     meter.script = [instead(lambda reply: mbap(bytes([0x83, code]), number=reply[1]))] * 2
-    await rig.start(SCADA, PANEL, device("meter"), route("scada:hr0", "meter:hr0"), route("panel:D0", "meter:hr0"))
+    await rig.start(
+        SCADA, PANEL, device("meter", retries=0), route("scada:hr0", "meter:hr0"), route("panel:D0", "meter:hr0")
+    )
     assert await (await rig.connect()).read(0) == code
     assert await (await rig.connect("panel")).ask_xgt(xgt_read("%DW0")) == to_xgt
 

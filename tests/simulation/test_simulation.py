@@ -7,8 +7,8 @@ import pytest
 from bridge.polling.copy import Copy
 from bridge.polling.status import StatusBit
 from bridge.polling.transfer import Transfer
+from bridge.traffic.admission import Admission
 from bridge.traffic.debts import Debts
-from bridge.traffic.liveness import Liveness
 from tests.simulation.checker import check
 from tests.simulation.generate import generate
 from tests.simulation.plant import Cell, Fault, Line, Plant, Row, Station, cells
@@ -32,7 +32,7 @@ BUGS = {
     "left_safe": patch.object(Transfer, "leave", lambda transfer, last_word: _leave(transfer, None)),
     "commands_go_first": patch("bridge.traffic.turns.WRITES_IN_A_ROW", 0),
     "reads_keep_a_share": patch("bridge.traffic.turns.WRITES_IN_A_ROW", 20),
-    "the_dead_take_a_tenth": patch.object(Liveness, "refuses", lambda *_, **__: False),
+    "the_dead_take_a_tenth": patch.object(Admission, "refusal", lambda *_: None),
     "values_land_in_their_place": patch.object(Debts, "add", lambda *_: None),
 }
 

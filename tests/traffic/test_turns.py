@@ -8,10 +8,12 @@ from hypothesis import strategies as st
 
 from bridge.steps import Caller
 from bridge.traffic.job import Job, Order
+from bridge.traffic.liveness import Attempt
+from bridge.traffic.outcome import Meaning
 from bridge.traffic.turns import WRITES_IN_A_ROW, Turns
 from bridge.traffic.units import Units
 from protocols.modbus.addresses import HR
-from protocols.model import Write
+from protocols.model import Cause, Fault, Write
 from tests.traffic.specs import spec_of, words
 
 SPEC = spec_of()
@@ -35,6 +37,11 @@ class Link:
 
     def drain(self):
         return [self.turns.take(0) for _ in range(self.turns.size)]
+
+
+def fall_silent(job):
+    attempt = Attempt("some request", Meaning.NO_ANSWER, Fault(Cause.TIMEOUT, "no reply"), 0, 1)
+    job.order.unit.liveness.failed(attempt, 0, lambda read: True)
 
 
 KINDS = ["urgent", "write", "write", "write", "poll", "poll", "a", "b"]
@@ -71,7 +78,7 @@ def test_all_the_polls_together_take_turns_with_each_client():
 def test_the_polls_of_a_unit_that_has_just_kept_silent_give_way():
     link = Link()
     silent, other = link.add("poll", due=0, unit=1), link.add("poll", due=0.5, unit=2)
-    silent.order.unit.liveness.silent("a read", 1, 0)
+    fall_silent(silent)
     assert link.drain() == [other, silent]
 
 
@@ -79,7 +86,7 @@ def test_the_polls_of_a_unit_that_has_just_kept_silent_give_way():
 def test_the_writes_for_a_unit_that_has_just_failed_go_last(kind):
     link = Link()
     jobs = [link.add(kind, unit=unit) for unit in (1, 2, 1, 3)]
-    jobs[0].order.unit.liveness.silent("a write", 1, 0)
+    fall_silent(jobs[0])
     link.turns.failed(jobs[0], 0)
     assert link.drain() == [jobs[1], jobs[3], jobs[0], jobs[2]]
 
@@ -115,7 +122,7 @@ def test_reads_get_as_long_as_a_write_to_a_silent_unit_took_and_no_longer(silenc
     link.turns.take(10).sent = 10
     write, read = link.add("write"), link.add("a", unit=2)
     for _ in range(silences):
-        failed.order.unit.liveness.silent("a write", 1, 11)
+        fall_silent(failed)
     link.turns.failed(failed, 11)
     assert [link.turns.take(now), link.turns.take(now)] == ([write, read] if write_first else [read, write])
 
@@ -123,7 +130,7 @@ def test_reads_get_as_long_as_a_write_to_a_silent_unit_took_and_no_longer(silenc
 def test_an_urgent_write_stays_ahead_when_its_unit_falls_silent():
     link = Link()
     write, urgent = link.add("write"), link.add("urgent")
-    write.order.unit.liveness.silent("a read", 1, 0)
+    fall_silent(write)
     link.turns.sort_writes(write.order.unit)
     assert link.drain() == [urgent, write]
 
@@ -150,7 +157,7 @@ def test_reads_with_a_write_queued_between_them_are_no_companions():
 @pytest.mark.parametrize(("kind", "turn"), [("urgent", 0), ("write", 1)])
 def test_after_a_row_of_writes_to_a_silent_unit_only_an_urgent_one_goes_before_a_read(kind, turn):
     link = Link()
-    link.add("a").order.unit.liveness.silent("a read", 1, 0)
+    fall_silent(link.add("a"))
     for _ in range(WRITES_IN_A_ROW):
         assert link.add("write") is link.turns.take(0)
     last = link.add(kind)

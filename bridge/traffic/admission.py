@@ -1,0 +1,210 @@
+"""Keeps a link for the units that work, and still tries those that fail. No I/O, and no clock of its own.
+
+A request that is expected to fail (see liveness.py) may only be sent with a permit from a budget (see budget.py):
+
+    the last try was     reads               writes
+    silent or damaged    a tenth of the link a fifth of the link
+    refused              half of that tenth  half of that fifth
+
+A refusal is quick and a timeout is slow, so they wait in separate lines; otherwise a mistyped address would stand in
+the way of a dead unit's probe. Without a permit a request fails at once, with the fault that it met the last time.
+
+A dead unit's reads all fail at once. The link probes the unit by itself, so it is found whoever asks for it.
+"""
+
+import logging
+import math
+from collections import deque
+from collections.abc import Callable
+from functools import partial
+
+from bridge.traffic.budget import BORROWS, RetryBudget, Ticket
+from bridge.traffic.job import Job
+from bridge.traffic.liveness import LEAST_LIMIT, Attempt, Change, Failure, limit_for
+from bridge.traffic.outcome import HEARD, Meaning
+from bridge.traffic.unit import Unit
+from bridge.traffic.units import Units
+from bridge.traffic.write_history import Rank, rank_of
+from protocols.model import Fault
+
+log = logging.getLogger(__name__)
+READ_SHARE, WRITE_SHARE = 0.1, 0.2
+IDLE_READ_SHARE = 0.5  # while no unit on the link works; writes then have no limit
+FIRST_WAIT, LONGEST_WAIT = 1.0, 16.0  # before a repeat; it doubles only where the unit answers other requests
+_REFUSALS_BURST = 0.25  # seconds of the link
+_NEW_AGAIN = 60.0  # a client that gives the same value after so long gives a new command
+_PROBE = object()  # the key of a dead unit's ticket
+
+
+class Admission:
+    """A job holds a permit from `refusal` until `served`, `failed` or `withdrawn` settles it.
+
+    `calls` holds what is to be called before the next request leaves, in order.
+    """
+
+    def __init__(self, units: Units, probe: Callable[[Unit], None], wake: Callable[[float], None]) -> None:
+        self.calls: deque[Callable[[], None]] = deque()
+        self._units, self._probe = units, probe
+        self._longest_try = 0.0
+        self._idle = False
+        reads = RetryBudget(lambda: IDLE_READ_SHARE if self._idle else READ_SHARE, wake)
+        writes = RetryBudget(lambda: math.inf if self._idle else WRITE_SHARE, wake)
+        self._budgets = {  # by whether the request writes, and whether it was refused
+            (True, False): writes,
+            (True, True): RetryBudget(lambda: WRITE_SHARE / 2, wake, burst=_REFUSALS_BURST, within=writes),
+            (False, False): reads,
+            (False, True): RetryBudget(lambda: READ_SHARE / 2, wake, burst=_REFUSALS_BURST, within=reads),
+        }
+
+    def check_invariants(self) -> None:
+        for budget in self._budgets.values():
+            budget.check_invariants()
+        for unit in self._units.known.values():
+            unit.liveness.check_invariants()
+
+    def adopt(self, removed: list[Unit], now: float) -> None:
+        """The link's devices have changed."""
+        self._longest_try = max(spec.failed_try for spec in self._units.devices)
+        for budget in self._budgets.values():
+            budget.longest_try = self._longest_try
+            for unit in removed:
+                budget.release(unit, now)
+        self._review_link(now)
+
+    def may_have_restarted(self) -> None:
+        """Any unit may have: the connection was lost."""
+        self.calls += (unit.may_have_restarted for unit in self._units.known.values())
+
+    def reconnected(self, now: float) -> None:
+        for budget in self._budgets.values():
+            budget.reset(now)
+        for unit in self._units.known.values():
+            self.keep_probing(unit, now)
+
+    @property
+    def due(self) -> float:
+        return min(budget.due for budget in self._budgets.values())
+
+    def serve(self, now: float) -> None:
+        for budget in self._budgets.values():
+            if now >= budget.due:
+                budget.serve(now)
+
+    # Before a request
+
+    def rank(self, job: Job, now: float) -> None:
+        """For every job that carries values, since a unit may fail at any time."""
+        caller, quick = job.caller, self._longest_try / WRITE_SHARE
+        if caller.period < math.inf:
+            quick = max(quick, 1.5 * caller.period)
+        new_after = math.inf if caller.background else _NEW_AGAIN
+        job.untried = job.order.unit.history.offer(job.order.values(), now, quick, new_after=new_after)
+        job.rank = rank_of(job.untried, now, quick, urgent=caller.urgent)
+
+    def refusal(self, job: Job, now: float) -> Fault | None:
+        """None if the job may be sent."""
+        order, caller = job.order, job.caller
+        unit = order.unit
+        if job.permit or not (failure := unit.liveness.known_failure(order.key)):
+            return None
+        if unit.liveness.dead and not (order.commands or order.is_probe) and self._units.can_probe(unit):
+            if order.probe:
+                unit.liveness.add_probe(order.key, order.probe)
+            self.keep_probing(unit, now)
+            return failure.last.fault
+        budget, ticket = self._budgets[order.commands, failure.refused], self._ticket(job, failure, now)
+        # A client cannot be called back, and a remembered refusal would be false news about a value that is new.
+        from_client = job.rank is not Rank.REPEAT and not caller.background
+        if caller.insists or (from_client and failure.refused):
+            job.permit = budget.grant(ticket, now)
+        elif from_client and job.rank is Rank.COMMAND:
+            failing = sum(each.liveness.troubled for each in self._units.known.values())
+            job.permit = budget.admit(ticket, now, borrows=BORROWS[Rank.COMMAND] + failing)
+        else:
+            job.permit = budget.admit(ticket, now)
+        return None if job.permit else failure.last.fault
+
+    def _ticket(self, job: Job, failure: Failure, now: float) -> Ticket:
+        order = job.order
+        if order.is_probe:
+            return self._probe_ticket(order.unit, failure, now)
+        ticket = Ticket(order.unit, order.key, job.rank, failure.last.cost, now)
+        ticket.stood = max((each.stood for each in job.untried), default=0.0)
+        ticket.retry = job.caller.retry if order.commands else None
+        if job.rank is Rank.REPEAT and not failure.refused:
+            doublings = min(max(failure.tries_over_limit, 0), 16) if order.unit.liveness.working else 0
+            ticket.not_before = _ended(failure) + min(FIRST_WAIT * 2**doublings, LONGEST_WAIT)
+        return ticket
+
+    def _probe_ticket(self, unit: Unit, failure: Failure, now: float) -> Ticket:
+        not_before = unit.last_probed + FIRST_WAIT
+        return Ticket(unit, _PROBE, Rank.REPEAT, failure.last.cost, now, not_before, retry=partial(self._probe, unit))
+
+    def keep_probing(self, unit: Unit, now: float) -> None:
+        if not unit.prober and (death := unit.liveness.known_failure(_PROBE)) and self._units.can_probe(unit):
+            self._budgets[False, False].enqueue(self._probe_ticket(unit, death, now), now)
+
+    # After it
+
+    def served(self, job: Job, now: float) -> None:
+        order = job.order
+        unit = order.unit
+        was_failing = unit.liveness.known_failure(order.key)
+        change = unit.liveness.served(order.key, order.probe, now, new_value=job.rank is Rank.COMMAND)
+        self.withdrawn(job, now)
+        for budget in self._budgets.values() if was_failing else ():
+            budget.cancel(unit, order.key, now)
+        self._act_on(change, unit, now)
+
+    def heard(self, job: Job, now: float) -> None:
+        """The unit has replied, and the job goes on."""
+        unit = job.order.unit
+        self._act_on(unit.liveness.answered(job.order.key, now), unit, now)
+
+    def failed(self, job: Job, meaning: Meaning, fault: Fault, cost: float, now: float) -> None:
+        order = job.order
+        unit, liveness = order.unit, order.unit.liveness
+        limit = LEAST_LIMIT if order.writes else limit_for(order.device.options.retries)
+        attempt = Attempt(order.key, meaning, fault, job.sent, cost, limit, order.writes, order.is_probe)
+        change = liveness.failed(attempt, now, partial(self._units.may_probe, unit))
+        if change is Change.BACKED_OFF and not liveness.speaks_for_the_unit(order.key):
+            what = f"answers, but not {order.describe()}; that is asked only now and then"
+            log.warning("%s: %s", unit.health.name, what)
+        self._act_on(change, unit, now)
+        job.mark_tried()
+        if job.permit:
+            job.permit.settle(cost, now)
+            job.permit = None
+        if meaning not in HEARD and not liveness.dead:
+            self._probe(unit)
+        failure = liveness.known_failure(order.key)
+        probed = liveness.dead and not order.commands and self._units.can_probe(unit)
+        if failure and not failure.refused and not probed and not order.is_probe:
+            job.rank = Rank.REPEAT
+            self._budgets[order.commands, False].enqueue(self._ticket(job, failure, now), now)
+
+    def withdrawn(self, job: Job, now: float) -> None:
+        if job.permit:
+            job.permit.settle(0, now)
+            job.permit = None
+
+    def _act_on(self, change: Change, unit: Unit, now: float) -> None:
+        if change in (Change.DIED, Change.RETURNED):
+            self.calls.append(unit.may_have_restarted)
+        if change is Change.DIED:
+            unit.last_probed = now
+            self.keep_probing(unit, now)
+        elif change in (Change.RETURNED, Change.RECOVERED):
+            for budget in self._budgets.values():
+                self.calls += budget.release(unit, now)
+        self._review_link(now)
+
+    def _review_link(self, now: float) -> None:
+        was_idle, self._idle = self._idle, not any(unit.liveness.working for unit in self._units.known.values())
+        if self._idle and not was_idle:
+            for budget in self._budgets.values():
+                budget.reset(now)
+
+
+def _ended(failure: Failure) -> float:
+    return failure.last.sent + failure.last.cost
