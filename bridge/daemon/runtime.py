@@ -69,8 +69,7 @@ class Bridge:
         """Raises AssertionError. It holds between any two events, also in the middle of a reload."""
         self.polling.rows.check_invariants()
         for channel in (*self.channels.values(), *self._former_channels):
-            if check := getattr(channel, "check_invariants", None):
-                check()
+            channel.check_invariants()
 
     @property
     def transfers(self) -> dict[TransferSpec, Transfer]:

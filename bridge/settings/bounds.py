@@ -11,11 +11,8 @@ import attrs
 from bridge.devices.spec import DeviceSpec
 from bridge.polling.spec import SurveySpec, TransferSpec
 from bridge.settings.busload import Devices, LinkPlan, plan_links
+from bridge.traffic.admission import FIRST_WAIT, IDLE_READ_SHARE, READ_SHARE, WRITE_SHARE
 
-FAILING_READS_SHARE = 0.1  # of a link's time
-FAILING_WRITES_SHARE = 0.2
-LONE_UNIT_SHARE = 0.5  # for the tries of a dead unit that has its link to itself
-SHORTEST_PROBE_INTERVAL = 1.0  # seconds between two tries of one dead unit
 FAILURES_BEFORE_A_COMMAND = 2  # failed transactions that a new command may have to wait for
 TIMEOUTS_BEYOND_RETRIES = 3  # before a source counts as failed
 
@@ -27,13 +24,13 @@ def command_wait(period: float, failed_transaction: float) -> float:
 
 def write_rotation(failing_units: int, failed_transaction: float) -> float:
     """Until each of the failing units that have new values has had its turn."""
-    return failing_units * failed_transaction / FAILING_WRITES_SHARE
+    return failing_units * failed_transaction / WRITE_SHARE
 
 
 def probe_rotation(dead_units: int, failed_transaction: float, *, alone: bool = False) -> float:
     """Until each dead unit has been tried."""
-    share = LONE_UNIT_SHARE if alone else FAILING_READS_SHARE
-    return max(SHORTEST_PROBE_INTERVAL, dead_units * failed_transaction / share)
+    share = IDLE_READ_SHARE if alone else READ_SHARE
+    return max(FIRST_WAIT + failed_transaction, dead_units * failed_transaction / share)
 
 
 def fallback_wait(transfer: TransferSpec, source: DeviceSpec, failed_transaction: float) -> float:

@@ -46,7 +46,7 @@ def test_twelve_meters_and_two_drives_on_a_line():
 
 @pytest.mark.parametrize(
     ("units", "timeout", "found"),
-    [(1, "2s", "4.00 s"), (1, "100ms", "1.00 s"), (2, "2s", "20.00 s"), (2, "50ms", "1.00 s")],
+    [(1, "2s", "4.00 s"), (1, "100ms", "1.10 s"), (2, "2s", "20.00 s"), (2, "50ms", "1.05 s")],
 )
 def test_a_unit_is_tried_sooner_when_alone_but_never_twice_in_a_second(units, timeout, found):
     devices = [on_network(f"m{n}", unit=n + 1, timeout=timeout) for n in range(units)]
