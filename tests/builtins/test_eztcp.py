@@ -185,6 +185,8 @@ async def test_master_mode_with_a_slave_that_dials_in(rig, virtual_time, combine
     for slave in (one, two):
         assert {pdu[0] for pdu in slave.asked} == {3, function}
         assert slave.words[8] == 0x42 if function == 16 else slave.bits[8:16] == [0, 1, 0, 0, 0, 0, 1, 0]
+        if function == 5:  # those that turn off go first
+            assert [pdu[2] for pdu in slave.asked if pdu[0] == 5][-8:] == [8, 10, 11, 12, 13, 15, 9, 14]
 
 
 async def test_serialized_modbus_tcp(rig):

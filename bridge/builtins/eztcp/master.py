@@ -70,6 +70,7 @@ class Master:
         if isinstance(own, bytes) and isinstance(outcome, bytes):
             if place.at.is_bit:
                 writes = [place.write(1, bits.take(own, at, 1), at) for at in range(ports.settings.ports)]
+                writes.sort(key=lambda write: any(write.data))  # those that turn off go first
             else:
                 writes = [attrs.evolve(place.write(16, own.ljust(2, b"\0")), single=False)]
             outcome = await ports.do(sequence([ports.host.device(place.name).writer(None, each) for each in writes]))
