@@ -13,6 +13,7 @@ class Modes:
 
     def __init__(self, devices: Iterable[Device]) -> None:
         self._plcs = [each for each in devices if isinstance(each, WireDevice) and each.spec.driver.tells_mode]
+        self.has_plcs = bool(self._plcs)
         self._conditions: list[tuple[Device, Condition]] = []
         self._halted: dict[Device, str] = {}
 

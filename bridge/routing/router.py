@@ -20,6 +20,7 @@ class Router:
         self.routes = routes
         self.devices = {route.device for route in routes}
         self._modes = Modes(self.devices)
+        self.has_plcs = self._modes.has_plcs
         self.passed_through = {route.device for route in routes if not route.end}
         self.plans: dict[Request, Plan] = {}  # of reads, which clients repeat for ever
         self._plan_bytes = 0

@@ -241,7 +241,8 @@ class Session:
         if slot.wanted:
             codec = self._codec
             if codec.tells_mode:
-                codec.mode = self._server.router.mode(slot.request)
+                router = self._server.router
+                codec.mode = router.mode(slot.request) if router.has_plcs else None
             frame = codec.encode(slot.frame, slot.request, outcome)
             self._send(frame)
             if self._echo:
