@@ -147,7 +147,10 @@ class Transfers:
         return [each for each in self._retirements if each not in earlier_retirements]
 
     async def _plan(self, wanted: Sequence[TransferSpec], machines: Machines) -> _Plan:
-        pace, by_meaning = Pace(), {row.meaning: row for row in self.running.values()}
+        pace, by_meaning = Pace(), {}
+        for running in self.running.values():
+            await pace()
+            by_meaning[running.meaning] = running
         continued, targets = {}, []
         bits: dict[Span, TransferSpec] = {}
         heartbeats: dict[Span, TransferSpec] = {}
