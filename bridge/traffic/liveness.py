@@ -95,7 +95,7 @@ class _Outage:
     unanswered: int = 0  # how many of their tries met silence, and not damage
     probe_failed: bool = False
     last_counted: float = -math.inf
-    probed: set[Read] = attrs.Factory(set)
+    probed: set[Read] = attrs.Factory(set)  # in this round of the probes
     asked: dict[Read, None] = attrs.Factory(dict)  # reads that were wanted while it was dead
 
 
@@ -129,8 +129,11 @@ class Liveness:
 
     def known_failure(self, key: Hashable) -> Failure | None:
         """Why a request is expected to fail: its unit is dead, or it is backed off."""
-        failure = self._failures.get(key)
-        return self._death or (failure if failure and failure.tries_over_limit >= 0 else None)
+        if self._death or not (failure := self._failures.get(key)):
+            return self._death
+        # While a unit answers nothing at all, one try of each request is enough.
+        in_long_outage = self.silences >= self._limit and key in self._outage.evidence
+        return failure if in_long_outage or failure.tries_over_limit >= 0 else None
 
     def speaks_for_the_unit(self, key: Hashable) -> bool:
         """Whether silence about this request is the best evidence to be had."""
@@ -217,6 +220,7 @@ class Liveness:
         failure = self._count_against_request(attempt)
         if self.silences >= attempt.limit and self._has_good_evidence(allowed):
             self.state, self._death = State.DEAD, Failure(attempt)
+            self._outage.probed.update(filter(None, map(self._answered.get, self._outage.evidence)))
             return Change.DIED
         return Change.NONE if failure.tries_over_limit else Change.BACKED_OFF
 

@@ -133,4 +133,4 @@ def test_a_dead_unit_is_probed_with_each_allowed_read_in_turn():
         asker.ask(0, silent)
     asker.unit.add_probe(9, words(9))
     probes = [asker.unit.next_probe(lambda read: read != words(1)).start // 16 for _ in range(6)]
-    assert probes == [2, 0, 9] * 2
+    assert probes == [9, 2, 0] * 2  # first what has not been tried
