@@ -439,7 +439,7 @@ class Channel:
         if self._taps and trouble.data:
             self._tell(trouble.data, sent=False, trouble=trouble.detail)
         if trouble.fatal and fatal and self.connection and not (self.connection.datagrams or self._char_time):
-            self.connection.close(trouble.detail)
+            self._keeper.give_up(self.connection, trouble.detail)
 
     def _tell(self, data: bytes, *, sent: bool, trouble: str = "") -> None:
         assert self.connection

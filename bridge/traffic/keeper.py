@@ -60,6 +60,7 @@ class Keeper(LinkUser):
         self._silences = 0  # timeouts in a row with not a byte heard
         self._answers_at_silence = 0
         self._brief = 0
+        self._given_up: Connection | None = None
         self._channel, self._health = channel, channel.health
         self._opened = 0.0
         self._newcomers: list[Newcomer] = []
@@ -86,6 +87,12 @@ class Keeper(LinkUser):
     def reopen(self, connection: Connection) -> None:
         connection.proven = True
         connection.close(_RENEWED)
+
+    def give_up(self, connection: Connection, reason: str) -> None:
+        """The bridge's own redial is no sign that a device has restarted. A device that dials in anew may have."""
+        if not (connection.closed or self._channel.spec.link.listen):
+            self._given_up = connection
+        connection.close(reason)
 
     def admits(self, host: str) -> bool:
         if not (admitted := within(host, self._channel.spec.options.allow)):
@@ -139,9 +146,8 @@ class Keeper(LinkUser):
             if channel.connection is connection:
                 connection.proven |= self.answers > 0
                 self._brief = self._brief + 1 if self.answers == 1 else 0
-                channel.detach(
-                    connection.reason, routine=connection.reason in (_IDLE, _RENEWED) or self._brief >= _HABIT
-                )
+                by_bridge = connection.reason in (_IDLE, _RENEWED) or connection is self._given_up
+                channel.detach(connection.reason, routine=by_bridge or self._brief >= _HABIT)
                 if channel.spec.link.listen:
                     self._left(connection)
 
@@ -163,7 +169,7 @@ class Keeper(LinkUser):
             again = wedged or spec.driver.reconnects_on_timeout
         if again:
             connection.proven = True
-            connection.close("no reply")
+            self.give_up(connection, "no reply")
 
     def _on_timer(self) -> None:
         channel, spec, now = self._channel, self._channel.spec, trio.current_time()
