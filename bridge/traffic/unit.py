@@ -42,6 +42,8 @@ class Unit:
         if mode and (self.condition.mode or mode != "run"):
             level = logging.INFO if mode == "run" else logging.WARNING
             log.log(level, "%s: %s", self.health.name, f"the PLC is in {mode.upper()}")
+        if self.condition.mode:  # what was read in STOP must not go out as a running PLC's
+            self.cache.drop(None)
         self.condition.mode = mode
 
     def may_have_restarted(self) -> None:

@@ -342,6 +342,17 @@ async def test_a_plc_in_stop_is_in_stop_through_every_route(rig, virtual_time, r
     assert [await state(panel, xgt_read("%DW0")) for _ in range(3)] == [2] * 3
 
 
+async def test_what_was_cached_in_stop_does_not_go_out_as_run(rig, virtual_time):
+    plc = await rig.listen("plc", SwitchedPlc())
+    await rig.start(server("panel", "xgt"), device("plc", "xgt"), route("panel", "plc", max_age="1h"))
+    panel, plc.info = await rig.connect("panel"), STOP
+    assert await state(panel, xgt_read("%DW0")) == 2
+    plc.info = RUN
+    assert await state(panel, xgt_read("%DW500")) == 1
+    asked = len(plc.asked)
+    assert await state(panel, xgt_read("%DW0")) == 1 and len(plc.asked) == asked + 1
+
+
 async def test_only_the_requests_that_reach_a_stopped_plc_say_stop(rig, virtual_time):
     await rig.listen("plc", SwitchedPlc()), await rig.listen("other", FakePlc())
     rows = route("panel:D0", "plc:D0"), route("panel:D1", "other:D0")
