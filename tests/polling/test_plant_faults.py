@@ -4,7 +4,7 @@ import pytest
 import trio
 
 from bridge.settings.load import load
-from tests.fakes import FakeModbus, hang_up
+from tests.fakes import FakeModbus, hang_up, lost
 from tests.rig import STORE, device, transfer, until
 from tests.wire import hx
 
@@ -86,12 +86,25 @@ async def test_a_command_goes_between_the_parts_of_a_long_write(plant, virtual_t
     await until(lambda: bus.words[0] == 7, 0.6)
 
 
-async def test_writes_go_apart_to_a_device_that_hangs_up_on_a_joined_one(rig, virtual_time):
-    target = await rig.listen("target", FakeModbus())
-    target.script = [hang_up]
+class TakesNoJoinedWrite(FakeModbus):
+    def __init__(self, reaction):
+        super().__init__()
+        self.reaction = reaction
+
+    def execute(self, pdu):
+        if pdu[0] != 16:
+            return super().execute(pdu)
+        self.script = [self.reaction]
+        return pdu[:5]
+
+
+@pytest.mark.parametrize("reaction", [hang_up, lost])
+async def test_writes_go_apart_to_a_device_that_hangs_up_on_a_joined_one(rig, reaction, virtual_time):
+    target = await rig.listen("target", TakesNoJoinedWrite(reaction))
     await rig.start(STORE, device("target"), *(transfer(f"store:hr{n}", f"target:hr{n}") for n in (0, 1)))
-    await trio.sleep(2.5)
-    assert [pdu[0] for pdu in target.asked[:3]] == [16, 6, 6]
+    await trio.sleep(8)
+    assert [pdu[0] for pdu in target.asked if pdu[0] != 3][:4] == [16, 16, 6, 6]
+    assert target.words[:2] == [0, 0]
 
 
 async def test_broadcasts_are_never_joined(plant, virtual_time):
