@@ -158,6 +158,8 @@ class Copy:
         if self.state is not WriteState.DUE or (self.failed and not may_fall_back):
             return None
         self._on(_Event.SEND)
+        if self.urgent:  # the fallback may be in the target long before its reply comes
+            self._forget_held()
         self.sending, self._sending_given = self._wanted, self._wanted_given
         self.sent_at, self.retry_at = now, math.inf
         return self.sending
@@ -171,7 +173,7 @@ class Copy:
 
     def refused(self, now: float) -> None:
         """It may have been done, in whole or in part."""
-        self.held, self._held_given, self._grace_until = None, -math.inf, -math.inf
+        self._forget_held()
         if self.sending == self._wanted:
             self.failures += 1
         if self.failed:
@@ -180,6 +182,9 @@ class Copy:
 
     def unsent(self) -> None:
         self._end(_Event.WITHDRAW)
+
+    def _forget_held(self) -> None:
+        self.held, self._held_given, self._grace_until = None, -math.inf, -math.inf
 
     def _end(self, event: _Event) -> None:
         self.sending = None

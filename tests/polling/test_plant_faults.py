@@ -4,7 +4,7 @@ import pytest
 import trio
 
 from bridge.settings.load import load
-from tests.fakes import FakeModbus, hang_up, lost
+from tests.fakes import FakeModbus, hang_up, late, lost
 from tests.rig import STORE, device, transfer, until
 from tests.wire import hx
 
@@ -134,3 +134,15 @@ async def test_a_long_refresh_that_a_status_bit_undoes_gets_a_warning(rig):
         "within stale_after (4s)" in load(rig.write(STORE, device("drive", never_read=["hr0..hr9"]), row)).warnings[0]
     )
     assert not load(rig.write(STORE, device("drive"), row)).warnings
+
+
+async def test_a_source_that_is_back_sets_no_bit_over_a_fallback_that_is_unconfirmed(rig, virtual_time):
+    plc, drive, hmi = [await rig.listen(name, FakeModbus()) for name in ("plc", "drive", "hmi")]
+    row = transfer("plc:hr0", "drive:hr0", every="100ms", write="on_change", preset=1, status="hmi:coil0")
+    await rig.start(device("plc"), device("drive", timeout="2s"), device("hmi"), row)
+    await until(lambda: hmi.bits[0])
+    plc.holes, drive.script = {0}, [late(1)]
+    await until(lambda: drive.words[0] == 1)
+    plc.holes = set()
+    await until(lambda: hmi.bits[0])
+    assert drive.words[0] == 1000
