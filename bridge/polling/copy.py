@@ -134,6 +134,11 @@ class Copy:
         if self._wanted is not None:
             self._on(_Event.WANT)
 
+    def overwritten(self) -> None:
+        """Something else has been written in its place, perhaps after the write that is out."""
+        self._forget_held()
+        self.rewrite()
+
     def retry(self, now: float) -> None:
         """The link has room for a write that failed."""
         if self.state is WriteState.WAITING and self._is_current(now):

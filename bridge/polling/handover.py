@@ -52,7 +52,8 @@ class Transfers:
         self._heartbeats: dict[Span, Heartbeat] = {}
         self._retirements: dict[Retirement, None] = {}
         self._closed_writers: list[Writer] = []  # some may still have a write out
-        self._overwritten: set[Target] = set()
+        self._overwritten: list[tuple[str, Span]] = []  # by retirements, each with the name of its device
+        self._by_place: SpanIndex[Transfer] | None = None  # the running rows, made when it is first needed
         self._switching = False
 
     def check_invariants(self) -> None:
@@ -142,7 +143,8 @@ class Transfers:
         for row in leaving:
             await pace()
             self._retire(row, plan)
-        self.running, self._switching = running, False
+        self.running, self._by_place, self._switching = running, None, False
+        self._note_rivals()
         self._tidy()
         return [each for each in self._retirements if each not in earlier_retirements]
 
@@ -222,19 +224,19 @@ class Transfers:
     def _on_retired(self, retirement: Retirement) -> None:
         del self._retirements[retirement]
         self._closed_writers += retirement.writers
-        if any(each.copy.written_at > retirement.began for each in retirement.writers):
-            self._overwritten.add(retirement.target)
+        self._overwritten += [(retirement.target.name, span) for span in retirement.written_spans]
         if (status := retirement.status) and status.bit.retired and not (status.retirements or status.closed):
+            span = _span(status.place, 1, {status.place.name: status.target.machine})
             if status.bit.is_clear:
-                self._overwritten.add(status.target)
-            self._statuses.pop(_span(status.place, 1, {status.place.name: status.target.machine})).close()
+                self._overwritten.append((status.target.name, span))
+            self._statuses.pop(span).close()
         if not self._switching:
             self._tidy()
 
     def _tidy(self) -> None:
         """Let go of what no row and no retirement needs any more."""
         while self._overwritten:
-            self._rewrite_after(self._overwritten.pop())
+            self._rewrite_after(*self._overwritten.pop())
         if self._retirements:
             return
         self._closed_writers = [each for each in self._closed_writers if each.copy.sending]
@@ -243,12 +245,29 @@ class Transfers:
             if not (target.on_restart or target in beating):
                 self._targets.pop(key).close()
 
-    def _rewrite_after(self, old: Target) -> None:
-        """A device's new address may lead to the same machine, where its last words then came after the new values."""
-        machine = self._machines.get(old.name)
-        new = self._targets.get((old.name, machine)) if machine else None
-        if new and new is not old and new.machine[1] == old.machine[1]:
-            new.restarted()
+    def _at_new_address(self, name: str, old: Span) -> tuple[list[Transfer], Status | None]:
+        """What writes this place, if its device has a new address or unit id. It may still be the same machine."""
+        machine = self._machines.get(name)
+        if not machine or machine == old.machine:
+            return [], None
+        span = old._replace(machine=machine)
+        self._by_place = self._by_place or SpanIndex((row.writer.span, row) for row in self.running.values())
+        return [row for _, row in self._by_place.overlapping(span)], self._statuses.get(span)
+
+    def _note_rivals(self) -> None:
+        """No status bit is set over a place that a last word may yet overwrite."""
+        for retirement in self._retirements:
+            for writer in retirement.writers:
+                for row in self._at_new_address(retirement.target.name, writer.span)[0]:
+                    row.rivals.add(retirement)
+                    retirement.followers[row] = None
+
+    def _rewrite_after(self, name: str, old: Span) -> None:
+        rows, status = self._at_new_address(name, old)
+        if status:
+            status.overwritten()
+        for row in rows:
+            row.overwritten()
 
 
 async def all_done(retirements: Iterable[Retirement]) -> None:

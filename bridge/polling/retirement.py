@@ -7,7 +7,7 @@ from functools import partial
 import trio
 
 from bridge.polling.copy import Copy, WriteState
-from bridge.polling.outbox import Outbox
+from bridge.polling.outbox import Outbox, Sender
 from bridge.polling.signals import Status
 from bridge.polling.spec import TransferSpec
 from bridge.polling.target import Span, SpanIndex, Target
@@ -29,6 +29,7 @@ class Retirement:
     def __init__(self, spec: TransferSpec, target: Target, status: Status | None, outbox: Outbox) -> None:
         self.spec, self.target, self.status = spec, target, status
         self.writers: list[Writer] = []
+        self.followers: dict[Sender, None] = {}  # new rows whose status bit waits for its end
         self.done = trio.Event()
         self.on_done: Callable[[Retirement], None] = lambda retirement: None
         self._outbox, self.began = outbox, trio.current_time()
@@ -44,6 +45,11 @@ class Retirement:
         """The devices that it still needs."""
         own = [self.target] if self.writers or self._earlier else []
         return [*own, self.status.target] if self.status else own
+
+    @property
+    def written_spans(self) -> list[Span]:
+        """Where a write has been confirmed since it began: its own, or the last one of its row."""
+        return [each.span for each in (*self._earlier, *self.writers) if each.copy.written_at > self.began]
 
     def take_over(self, row: Writer, last_word: bytes | None) -> None:
         """Write this in the row's place, once `spare` has said where not to."""
@@ -130,3 +136,5 @@ class Retirement:
             del self.status.retirements[self]
         self.done.set()
         self.on_done(self)
+        while self.followers:
+            self._outbox.mark_dirty(self.followers.popitem()[0])

@@ -40,13 +40,13 @@ class Status:
         self._outbox, self._isolation = outbox, Isolation()
         self._one: Caller | None = None  # of the 1 that is out
         self._alarm = Alarm(outbox.nursery, partial(outbox.flush_soon, self))
-        target.on_restart[self._restarted] = None
+        target.on_restart[self.overwritten] = None
 
     def keep(self, place: Place, target: Target, cycle: Hashable) -> None:
         """A new configuration has the same bit, perhaps under another name."""
         if target is not self.target:
             self._let_go_of_target()
-            target.on_restart[self._restarted] = None
+            target.on_restart[self.overwritten] = None
         self.place, self.target, self._cycle, self.bit.retired = place, target, cycle, False
 
     def retire(self) -> None:
@@ -62,7 +62,7 @@ class Status:
             self._outbox.flush_soon(retirement)
 
     def _let_go_of_target(self) -> None:
-        del self.target.on_restart[self._restarted]
+        del self.target.on_restart[self.overwritten]
         self.target.on_unreachable.pop(self._unreachable, None)
 
     def add(self, copy: Copy, transfer: Sender, *, fresh: bool) -> None:
@@ -80,7 +80,8 @@ class Status:
         self._withdraw_if_void()
         self._outbox.flush_soon(self)
 
-    def _restarted(self) -> None:
+    def overwritten(self) -> None:
+        """By a restart of its device, or by the last 0 of an old configuration."""
         self.bit.device_restarted()
         self.interrupt()
 

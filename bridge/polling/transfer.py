@@ -57,6 +57,7 @@ class Transfer:
         self.spec, self.source, self.target = spec, source, target
         self.meaning = meaning(spec, source, target.machine)
         self.status: Status | None = None
+        self.rivals: set[Retirement] = set()  # they write its place at an earlier address of its device
         self.reads = spec.reads
         self.gauge: Gauge | None = None
         self.blame: tuple[str, str] | None = None  # while it is down: the device, and what is wrong with it
@@ -208,6 +209,12 @@ class Transfer:
         if self.status:
             self.status.interrupt()
 
+    def overwritten(self) -> None:
+        self._copy.overwritten()
+        if self.status:
+            self.status.bit.judge(self._copy, fresh=False)
+        self._outbox.flush_soon(self)
+
     def written(self, fault: Fault | None, now: float) -> None:
         self._write_fault = fault
         if fault:
@@ -229,8 +236,10 @@ class Transfer:
             return
         copy, status, fresh_until = self._copy, self.status, self.fresh_until
         fresh, may_fall_back = now < fresh_until, True
+        if self.rivals:
+            self.rivals = {each for each in self.rivals if not each.done.is_set()}
         if status:
-            status.bit.judge(copy, fresh=fresh)
+            status.bit.judge(copy, fresh=fresh and not self.rivals)
             self._outbox.mark_dirty(status)
             if copy.failed:
                 may_fall_back = status.bit.allows_fallback(elsewhere=status.target.machine != self.target.machine)

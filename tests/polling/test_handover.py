@@ -220,6 +220,38 @@ async def test_a_new_address_of_the_same_machine_ends_with_the_new_values(rig, p
     assert (drive.words[5], drive.bits[0]) == (plc.words[0], 1)
 
 
+async def test_a_new_unit_id_of_the_same_machine_ends_with_the_new_values(rig, plant, virtual_time):
+    hmi, row = await rig.listen("hmi", FakeModbus()), command(status="hmi:coil0")
+    plc, drive, _ = await plant(row, devices=(*DEVICES, device("hmi")))
+    hmi.delay = 0.2
+    await rig.reload(device("plc"), device("drive", unit=255), device("hmi"), row)
+    await trio.sleep(3)
+    assert hx("06 0005 0000") in drive.asked
+    assert (drive.words[5], hmi.bits[0]) == (plc.words[0], 1)
+
+
+async def test_no_bit_is_set_while_the_old_address_is_still_owed_its_last_word(rig, plant, virtual_time):
+    _, drive, _ = await plant(command())
+    await rig.listen("alias", alias := FakeModbus())
+    drive.mute = True
+    rig.nursery.start_soon(rig.reload, device("plc"), device("drive", connect="127.0.0.1:$alias"), command())
+    await until(lambda: hx("06 0005 03E8") in alias.asked)
+    await trio.sleep(0.5)
+    assert not alias.bits[0]
+    await soon(lambda: alias.bits[0], 6)
+
+
+async def test_a_last_word_at_the_old_address_rewrites_only_its_own_place(rig, plant, virtual_time):
+    rows = [command(f"plc:hr{n}", f"drive:hr{2 * n}", status=None) for n in range(12)]
+    plc, drive, _ = await plant(*rows)
+    await rig.listen("alias", alias := FakeModbus())
+    alias.words, drive.delay = drive.words, 0.3
+    await rig.reload(device("plc"), device("drive", connect="127.0.0.1:$alias"), *rows)
+    await trio.sleep(0.1)
+    assert drive.words[:24:2] == plc.words[:12]
+    assert len(writes(alias)) == 2 * len(rows)
+
+
 @pytest.fixture
 async def retiring(rig, plant):
     """A reload has changed the command's period, and is still trying to leave three dead drives safe."""
