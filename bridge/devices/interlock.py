@@ -33,8 +33,11 @@ def effect_of(writes: Sequence[Write]) -> Effect:
 
 
 def _may_be_on(result: Result) -> bool:
-    """After a write that was to turn a bit off. A broadcast has no reply, and counts as done."""
-    return isinstance(result, Fault) and (result.cause is not Cause.UNANSWERED or result is GONE)
+    """After a write that was to turn a bit off. A broadcast has no reply, and counts as done.
+
+    A bit that the device does not have cannot be on, and must not hold up the others for ever.
+    """
+    return isinstance(result, Fault) and (result.cause not in (Cause.UNANSWERED, Cause.ADDRESS) or result is GONE)
 
 
 def interlocked(writes: Sequence[Write], planned: Sequence[Planned]) -> list[Trip]:
@@ -85,9 +88,7 @@ def _one_after_another(writes: Sequence[Write], family: Sequence[Planned], calle
 
     def note(deliver: Deliver, results: Results) -> None:
         for number, result in results:
-            # A bit that the device does not have cannot be on, and its row must not hold up its neighbours for ever.
-            is_absent = isinstance(result, Fault) and result.cause is Cause.ADDRESS
-            if _may_be_on(result) and not is_absent and effect_of([writes[number]]) is not Effect.ON:
+            if _may_be_on(result) and effect_of([writes[number]]) is not Effect.ON:
                 stuck.append(result)
         deliver(results)
 
@@ -127,10 +128,9 @@ class Interlock(Device):
             self._wanted_off &= self._switches.keys()
             self._not_off &= self._wanted_off
 
-    def expect(self, write: Write) -> None:
+    def expect(self, spot: Spot, *, on: bool) -> None:
         """Called before any write of the cycle is sent, since the block's points may go in several batches."""
-        spot = _spot(write)
-        if any(write.data):
+        if on:
             self._wanted_off.discard(spot)
             self._not_off.discard(spot)
         elif spot in self._switches and spot not in self._wanted_off:

@@ -204,6 +204,10 @@ class Copy:
         return self.state is WriteState.DUE or self.state is WriteState.SENDING_AND_DUE
 
     @property
+    def wants_zero(self) -> bool:
+        return self._wanted is not None and not any(self._wanted)
+
+    @property
     def urgent(self) -> bool:
         """It wants a fallback that the target is not known to hold."""
         return self.failed and self._wanted is not None and self.held != self._wanted

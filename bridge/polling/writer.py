@@ -105,6 +105,9 @@ class Writer:
     def send(self, now: float, *, may_fall_back: bool) -> None:
         """Post the write that is due, if there is one."""
         copy, owner = self.copy, self._owner
+        if copy.is_due and copy.wants_zero and (interlock := self.interlock):
+            # Its write may have to wait, behind one that turns it on. No other bit may turn on meanwhile.
+            interlock.expect((self.span.area, self.span.start), on=False)
         if self._earlier:
             for each in self._earlier if copy.urgent else ():
                 each.withdraw_data()
@@ -114,7 +117,7 @@ class Writer:
             if point := spec.scaled_target:
                 device = Scaling(device, point)
             elif interlock := self.interlock:
-                interlock.expect(write)
+                interlock.expect((span.area, span.start), on=any(data))
                 device = interlock
             kind = spec.cycle, self._isolation.group
             self._caller = self._outbox.post(

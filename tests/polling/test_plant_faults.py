@@ -146,3 +146,38 @@ async def test_a_source_that_is_back_sets_no_bit_over_a_fallback_that_is_unconfi
     plc.holes = set()
     await until(lambda: hmi.bits[0])
     assert drive.words[0] == 1000
+
+
+@pytest.fixture
+async def reversing(rig):
+    """Coil 0 is forward and coil 5 is reverse. The PLC commands them in its first two registers."""
+    plc, out = await rig.listen("plc", FakeModbus()), await rig.listen("out", FakeModbus())
+    points = rig.path.with_name("out.csv")
+    points.write_text("name,address,type,writable\nforward,coil0,bool,true\nreverse,coil5,bool,true\n")
+    plc.words[:2] = 0, 0
+
+    async def start():
+        block = transfer("plc:hr0", "out", points=["forward", "reverse"], every="100ms", write="on_change")
+        await rig.start(device("plc"), device("out", points=points.name), block)
+        await trio.sleep(1)
+
+    return plc, out, start
+
+
+async def test_a_block_that_reverses_while_its_write_is_out_turns_off_first(reversing, virtual_time):
+    plc, out, start = reversing
+    await start()
+    out.asked.clear()
+    plc.words[0], out.script = 1, [late(0.5)]
+    await until(lambda: out.bits[0])
+    plc.words[:2] = 0, 1
+    await until(lambda: out.bits[5])
+    assert out.asked == [hx("05 0000 FF00"), hx("05 0000 0000"), hx("05 0005 FF00")]
+
+
+async def test_a_point_that_the_device_lacks_does_not_hold_up_its_block(reversing, virtual_time):
+    plc, out, start = reversing
+    out.holes = {0}
+    await start()
+    plc.words[1] = 1
+    await until(lambda: out.bits[5], 0.5)
