@@ -8,6 +8,7 @@ from contextlib import suppress
 import attrs
 
 from bridge.devices.base import Place
+from bridge.devices.points import Group
 from bridge.devices.spec import BuiltinSpec, DeviceSpec
 from bridge.polling.spec import Row, SurveySpec, TransferSpec, polls
 from bridge.traffic import planner
@@ -38,7 +39,7 @@ class LinkPlan:
 
     devices: list[DeviceSpec]
     gap: float  # the longest of its devices', which the channel keeps for all
-    polled: list[tuple[DeviceSpec, float, list[Read]]] = attrs.Factory(list)  # what each poll wants, and how often
+    polled: list[tuple[DeviceSpec, float, list[Group]]] = attrs.Factory(list)  # how often each poll wants what
     reads: list[Sent] = attrs.Factory(list)
     writes: list[Sent] = attrs.Factory(list)  # with the read that a Modbus write of some bits begins with
 
@@ -115,7 +116,7 @@ def plan_links(
     for poll in groups:
         source, every = poll[0].cycle
         if source in planned:
-            (device, plan), wanted = planned[source], [read for each in poll for read in each.reads]
+            (device, plan), wanted = planned[source], list[Group](each.reads for each in poll)
             plan.polled.append((device, every, wanted))
             plan.reads += _reads(device, every, wanted)
     for (name, every, _), writes in _batches(groups, planned).items():
@@ -132,18 +133,38 @@ def overloads(transfers: Sequence[TransferSpec], surveys: Sequence[SurveySpec], 
             yield f"the {who} need {share:.0%} of {plan.devices[0].link}; lengthen every, or raise baud"
 
 
-def _reads(device: DeviceSpec, every: float, wanted: list[Read]) -> list[Sent]:
+def _reads(device: DeviceSpec, every: float, wanted: list[Group]) -> list[Sent]:
+    """A value that is not in one transaction with its scale factor is read between two reads of the factor."""
     if device.unit_for(None) == device.driver.broadcast_unit:
         return []
-    company: list[Read] = []
-    exchanges: list[Exchange] = []
-    for parts in (planner.fetches(device, read) for read in wanted):
+    plan = _transactions(device, [read for group in wanted for read in group])
+    number_of = {read: number for number, (_, reads) in enumerate(plan) for read in reads}
+
+    def is_apart(group: Group) -> bool:
+        return len(group) > 1 and (group[0] not in number_of or number_of[group[0]] != number_of.get(group[1]))
+
+    if apart := [group for group in wanted if is_apart(group)]:
+        values, factors = (_transactions(device, list(dict.fromkeys(reads))) for reads in zip(*apart, strict=True))
+        others = [group[0] for group in wanted if not is_apart(group)]
+        needed = {number_of[read] for read in others if read in number_of}
+        alone = _transactions(device, [read for read in others if read not in number_of])
+        plan = [*(plan[number] for number in sorted(needed)), *alone, *factors, *values, *factors]
+    return [Sent(device, exchange, every) for exchange, _ in plan]
+
+
+def _transactions(device: DeviceSpec, wanted: list[Read]) -> list[tuple[Exchange, list[Read]]]:
+    """Each with the reads that share it. A read that goes by itself is not listed."""
+    company: dict[Read, list[Read]] = defaultdict(list)
+    found: list[tuple[Exchange, list[Read]]] = []
+    for read in wanted:
+        parts = planner.fetches(device, read)
         if len(parts) == 1 and device.options.share_reads:
-            company += parts
+            company[parts[0]].append(read)
         else:
-            exchanges += map(device.driver.read, parts)
-    exchanges += [each.exchange for each in planner.plan_reads(device, company, Lessons(), ASSUMED_TURNAROUND)]
-    return [Sent(device, exchange, every) for exchange in exchanges]
+            found += [(device.driver.read(part), []) for part in parts]
+    for each in planner.plan_reads(device, company, Lessons(), ASSUMED_TURNAROUND):
+        found.append((each.exchange, [read for run in each.runs for part in run.parts for read in company[part]]))
+    return found
 
 
 def _largest_read(device: DeviceSpec) -> Sent | None:

@@ -140,3 +140,20 @@ async def test_the_printed_counts_are_what_the_bridge_sends(rig, virtual_time, k
             link = found[1] or link
             promised[link] += (int(found[3]) + int(found[4])) * {"500ms": 40, "2s": 10}[found[2]]
     assert sent == promised
+
+
+@pytest.mark.parametrize("keys", [{}, {"max_hole": 10}, {"max_hole": 100}, {"share_reads": False}])
+async def test_the_reads_around_a_scale_factor_are_counted(rig, virtual_time, keys):
+    meter = await rig.listen("meter", FakeModbus())
+    meter.words[24] = 0
+    rig.path.with_name("p.csv").write_text(
+        "name,address,type,scale_from\namps,hr20,u16,sf\nvolts,hr60,u16,sf\nsf,hr24,i16,\nmode,hr61,u16,\n"
+    )
+    block = transfer("meter", "store:hr0", points=["amps", "volts", "mode"])
+    bridge = await rig.start(STORE, device("meter", points="p.csv", **keys), block)
+    await trio.sleep(3.5)
+    meter.asked.clear()
+    await trio.sleep(10)
+    config = bridge.config
+    (link,) = busload.plan_links(config.transfers, config.surveys, config.devices)
+    assert len(meter.asked) == 10 * len(link.reads)
