@@ -181,8 +181,9 @@ class Transfer:
 
     def _fall_back(self, now: float, *, on_schedule: bool = True) -> None:
         fallback = self.spec.fallback
-        self._copy.fail(fallback and self.spec.padded(fallback), now, on_schedule=on_schedule)
-        if fallback:
+        fallback = fallback and self.spec.padded(fallback)
+        self._copy.fail(fallback, now, on_schedule=on_schedule)
+        if fallback and self._copy.sending != fallback:
             self.writer.withdraw_data()
         if self.status:
             self.status.bit.judge(self._copy, fresh=False)

@@ -94,7 +94,7 @@ class Writer:
         self.copy.inherit(bits.join(sizes, parts), sent_at, written_at)
 
     def withdraw_data(self) -> None:
-        """Data that has not left yet gives way to a fallback."""
+        """Data that has not left yet gives way to a fallback. The rest of its batch loses its place in the queue."""
         if self._caller and not self._caller.urgent:
             self._caller.gone = True
 

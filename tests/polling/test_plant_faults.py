@@ -1,5 +1,7 @@
 """Commands, fallbacks and last words on a link where other things go wrong. One gateway stands for a bus."""
 
+from collections import Counter
+
 import pytest
 import trio
 
@@ -181,3 +183,15 @@ async def test_a_point_that_the_device_lacks_does_not_hold_up_its_block(reversin
     await start()
     plc.words[1] = 1
     await until(lambda: out.bits[5], 0.5)
+
+
+async def test_a_failed_row_does_not_send_its_neighbours_to_the_back_of_the_queue(rig, virtual_time):
+    plc, drive = await rig.listen("plc", FakeModbus()), await rig.listen("drive", FakeModbus())
+    plc.holes, drive.delay = {3}, 0.12
+    rows = (transfer(f"plc:hr{n}", f"drive:hr{10 * n}", every="100ms", on_fail="zero") for n in range(8))
+    await rig.start(device("plc"), device("drive"), *rows)
+    await trio.sleep(3)
+    drive.asked.clear()
+    await trio.sleep(10)
+    turns = Counter(pdu[1:3] for pdu in drive.asked).values()
+    assert len(turns) == 8 and max(turns) - min(turns) <= 1
