@@ -29,7 +29,7 @@ from protocols.model import Fault
 
 log = logging.getLogger(__name__)
 READ_SHARE, WRITE_SHARE = 0.1, 0.2
-IDLE_READ_SHARE = 0.5  # while no unit on the link works; writes then have no limit
+IDLE_READ_SHARE, IDLE_WRITE_SHARE = 0.5, 1.0  # while no unit on the link works
 FIRST_WAIT, LONGEST_WAIT = 1.0, 16.0  # before a repeat; it doubles only where the unit answers other requests
 _REFUSALS_BURST = 0.25  # seconds of the link
 _NEW_AGAIN = 60.0  # a client that gives the same value after so long gives a new command
@@ -47,13 +47,13 @@ class Admission:
         self._units, self._probe = units, probe
         self._longest_try = 0.0
         self._idle = False
-        reads = RetryBudget(lambda: IDLE_READ_SHARE if self._idle else READ_SHARE, wake)
-        writes = RetryBudget(lambda: math.inf if self._idle else WRITE_SHARE, wake)
+        reads = RetryBudget(READ_SHARE, wake)
+        writes = RetryBudget(WRITE_SHARE, wake)
         self._budgets = {  # by whether the request writes, and whether it was refused
             (True, False): writes,
-            (True, True): RetryBudget(lambda: WRITE_SHARE / 2, wake, burst=_REFUSALS_BURST, within=writes),
+            (True, True): RetryBudget(WRITE_SHARE / 2, wake, burst=_REFUSALS_BURST, within=writes),
             (False, False): reads,
-            (False, True): RetryBudget(lambda: READ_SHARE / 2, wake, burst=_REFUSALS_BURST, within=reads),
+            (False, True): RetryBudget(READ_SHARE / 2, wake, burst=_REFUSALS_BURST, within=reads),
         }
 
     def check_invariants(self) -> None:
@@ -117,12 +117,16 @@ class Admission:
         from_client = job.rank is not Rank.REPEAT and not caller.background
         if caller.insists or (from_client and failure.refused):
             job.permit = budget.grant(ticket, now)
-        elif from_client and job.rank is Rank.COMMAND:
-            failing = sum(each.liveness.troubled for each in self._units.known.values())
-            job.permit = budget.admit(ticket, now, borrows=BORROWS[Rank.COMMAND] + failing)
         else:
-            job.permit = budget.admit(ticket, now)
+            borrows = self._client_borrows(unit, budget, now) if from_client and job.rank is Rank.COMMAND else 0
+            job.permit = budget.admit(ticket, now, borrows=borrows)
         return None if job.permit else failure.last.fault
+
+    def _client_borrows(self, unit: Unit, budget: RetryBudget, now: float) -> int:
+        """A client may stop every drive at once, so each failing unit may have its next turn ahead of time."""
+        failing = sum(each.liveness.troubled for each in self._units.known.values())
+        has_had_turn = now < budget.last_turn(unit) + failing * self._longest_try / WRITE_SHARE
+        return 0 if has_had_turn else BORROWS[Rank.COMMAND] + failing
 
     def _ticket(self, job: Job, failure: Failure, now: float) -> Ticket:
         order = job.order
@@ -138,7 +142,8 @@ class Admission:
 
     def _probe_ticket(self, unit: Unit, failure: Failure, now: float) -> Ticket:
         not_before = unit.last_probed + FIRST_WAIT
-        return Ticket(unit, _PROBE, Rank.REPEAT, failure.last.cost, now, not_before, retry=partial(self._probe, unit))
+        rank = Rank.MOVING if not_before == -math.inf else Rank.REPEAT
+        return Ticket(unit, _PROBE, rank, failure.last.cost, now, not_before, retry=partial(self._probe, unit))
 
     def keep_probing(self, unit: Unit, now: float) -> None:
         if not unit.prober and (death := unit.liveness.known_failure(_PROBE)) and self._units.can_probe(unit):
@@ -192,7 +197,10 @@ class Admission:
         if change in (Change.DIED, Change.RETURNED):
             self.calls.append(unit.may_have_restarted)
         if change is Change.DIED:
-            unit.last_probed = now
+            # The verdict may rest on a few bad ranges. If another read is left to try, it need not wait.
+            unit.last_probed = (
+                -math.inf if unit.liveness.has_untried_read(partial(self._units.may_probe, unit)) else now
+            )
             self.keep_probing(unit, now)
         elif change in (Change.RETURNED, Change.RECOVERED):
             for budget in self._budgets.values():
@@ -201,9 +209,9 @@ class Admission:
 
     def _review_link(self, now: float) -> None:
         was_idle, self._idle = self._idle, not any(unit.liveness.working for unit in self._units.known.values())
-        if self._idle and not was_idle:
-            for budget in self._budgets.values():
-                budget.reset(now)
+        if self._idle != was_idle:
+            self._budgets[False, False].set_share(IDLE_READ_SHARE if self._idle else READ_SHARE, now)
+            self._budgets[True, False].set_share(IDLE_WRITE_SHARE if self._idle else WRITE_SHARE, now)
 
 
 def _ended(failure: Failure) -> float:

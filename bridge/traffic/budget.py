@@ -1,7 +1,7 @@
 """A share of a link's time for tries that are expected to fail. No I/O, and no clock of its own.
 
-The budget is a leaky bucket, kept as the time at which it will be empty. A try that costs one second of a budget of one
-tenth moves that time ten seconds on. A try may begin while the bucket is empty; a new value may also borrow.
+The budget is a leaky bucket. A try pours in the seconds that it takes from the link, and with a share of one tenth a
+second drains away in ten. A try may begin while the bucket is empty; a new value may also borrow.
 
 A request that finds no room is refused at once, and leaves a *ticket*. When the ticket's turn comes it becomes a
 *permit*: the try is paid for in advance, and waits for that request to be made again. So it does not matter who asks
@@ -44,19 +44,19 @@ class Permit:
 
     def settle(self, cost: float, now: float) -> None:
         """The try is over. One that succeeded, or was never sent, costs nothing."""
-        self.budget.charge(cost - self.paid, now - cost)
+        self.budget.charge(cost - self.paid, now)
 
 
 class RetryBudget:
     """A request has a ticket or a permit, never both. `_ranks` counts the tickets.
 
-    `share` gives the share that is in force, and `wake` asks for `serve` to be called at a time. `burst` is how many
-    seconds of the link may be spent at once. What is charged here is also charged to `within`.
+    `wake` asks for `serve` to be called at a time. `burst` is how many seconds of the link may be spent at once. What
+    is charged here is also charged to `within`.
     """
 
     def __init__(
         self,
-        share: Callable[[], float],
+        share: float,
         wake: Callable[[float], None],
         *,
         burst: float = 0.0,
@@ -64,7 +64,7 @@ class RetryBudget:
     ) -> None:
         self.longest_try = 0.0  # borrowing is counted in these, since the last try may have been another unit's
         self._share, self._wake, self._burst, self._within = share, wake, burst, within
-        self._empty_at = -math.inf
+        self._level = self._level_at = 0.0
         self._tickets: dict[tuple[Hashable, Hashable], Ticket] = {}
         self._ranks: Counter[Rank] = Counter()
         self._permits: dict[Hashable, dict[Hashable, Permit]] = {}
@@ -77,9 +77,14 @@ class RetryBudget:
         assert not any(key in self._permits.get(unit, ()) for unit, key in self._tickets)
         assert self.due < math.inf or not self._tickets
 
+    def set_share(self, share: float, now: float) -> None:
+        self.charge(0, now)
+        self._share = share
+        self._look_again(now)
+
     def charge(self, seconds: float, now: float) -> None:
-        self._empty_at = max(self._empty_at, now) if seconds > 0 else self._empty_at
-        self._empty_at += seconds / self._share()
+        drained = max(now - self._level_at, 0) * self._share
+        self._level, self._level_at = max(max(self._level - drained, 0) + seconds, 0), now
         if self._within:
             self._within.charge(seconds, now)
         if seconds < 0:
@@ -87,7 +92,10 @@ class RetryBudget:
 
     def _opens_at(self, borrows: int) -> float:
         credit = self._burst * (borrows + 1) if self._burst else self.longest_try * borrows
-        return self._empty_at - credit / self._share()
+        return self._level_at + (self._level - credit) / self._share
+
+    def last_turn(self, unit: Hashable) -> float:
+        return self._last_turns.get(unit, -math.inf)
 
     def _look_again(self, when: float) -> None:
         if self._tickets:
@@ -165,7 +173,7 @@ class RetryBudget:
 
     def reset(self, now: float) -> None:
         """The link was down, so earlier failures say little of the next try."""
-        self._empty_at = -math.inf
+        self._level = 0.0
         for ticket in self._tickets.values():
             ticket.not_before = -math.inf
         self._look_again(now)
@@ -188,7 +196,7 @@ class RetryBudget:
         self._look_again(min(opens_at, min(waits, default=math.inf)))
 
     def _give_turn(self, ticket: Ticket, now: float) -> None:
-        last_turn = self._last_turns.get(ticket.unit, -math.inf)
+        last_turn = self.last_turn(ticket.unit)
         permits = self._permits.setdefault(ticket.unit, {})
         if len(permits) >= _MOST:
             del permits[next(iter(permits))]
@@ -202,13 +210,13 @@ class RetryBudget:
     def _in_turn(self, now: float) -> list[tuple[Rank, Ticket]]:
         ready = [ticket for ticket in self._tickets.values() if ticket.not_before <= now]
         # Commands must not shut the others out for ever. Any ticket ranks with them after several whole rotations.
-        rotation = len(self._tickets) * self.longest_try / self._share()
+        rotation = len(self._tickets) * self.longest_try / self._share
         too_old = now - max(_PATIENCE, 4 * rotation)
         places: list[tuple[tuple[bool, int, float], Rank, Ticket]] = []
         seen: Counter[Hashable] = Counter()
         for ticket in sorted(ready, key=_place_within_unit):
             rank = Rank.COMMAND if ticket.since < too_old else ticket.rank
-            place = self._last_turns.get(ticket.unit, -math.inf)
+            place = self.last_turn(ticket.unit)
             if rank is Rank.COMMAND and (place <= ticket.since or ticket.rank is not Rank.COMMAND):
                 place = ticket.since - ticket.stood
             seen[ticket.unit] += 1

@@ -151,6 +151,9 @@ class Liveness:
         reads = (read for key, read in reversed(self._answered.items()) if read and key not in self._failures)
         return next(filter(allowed, reads), None)
 
+    def has_untried_read(self, allowed: Callable[[Read], bool]) -> bool:
+        return bool(self._untried_read(allowed))
+
     def next_probe(self, allowed: Callable[[Read], bool]) -> Read | None:
         """A dead unit gets several reads in turn, since it may come back without some of its addresses."""
         if not self.dead:
@@ -250,4 +253,4 @@ class Liveness:
             return len(outage.evidence) >= LEAST_LIMIT
         if outage.probe_failed:
             return True
-        return not self._untried_read(allowed) and sum(outage.evidence.values()) >= _ENOUGH
+        return not self.has_untried_read(allowed) and sum(outage.evidence.values()) >= _ENOUGH

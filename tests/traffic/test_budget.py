@@ -14,14 +14,14 @@ class Link:
 
     def __init__(self):
         self.now, self.tries = 0.0, []
-        self.budget = RetryBudget(lambda: 0.2, lambda when: None)
+        self.budget = RetryBudget(0.2, lambda when: None)
         self.budget.longest_try = 1.0
 
     def ask(self, unit, rank=Rank.REPEAT, stood=0.0, *, calls_back=True):
         retry = (lambda: self.ask(unit, rank, stood)) if calls_back else None
         if permit := self.budget.admit(Ticket(unit, "place", rank, 1.0, self.now, stood=stood, retry=retry), self.now):
             self.tries.append((self.now, unit))
-            permit.settle(1.0, self.now + 1)
+            permit.settle(1.0, self.now)
         self.budget.check_invariants()
         return bool(permit)
 
