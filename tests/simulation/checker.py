@@ -2,10 +2,21 @@
 
 from typing import NamedTuple
 
-from tests.simulation import access_rules, progress_rules, status_rules, turn_rules
+from tests.simulation import (
+    access_rules,
+    command_promises,
+    living_promises,
+    progress_rules,
+    status_rules,
+    turn_rules,
+    value_promises,
+)
 from tests.simulation.evidence import Evidence
 
-RULES = (*access_rules.RULES, *status_rules.RULES, *turn_rules.RULES, *progress_rules.RULES)
+PROMISES = sorted(
+    (*command_promises.RULES, *living_promises.RULES, *value_promises.RULES), key=lambda rule: rule.__name__
+)
+RULES = (*PROMISES, *access_rules.RULES, *status_rules.RULES, *turn_rules.RULES, *progress_rules.RULES)
 
 
 class Violation(NamedTuple):
@@ -21,4 +32,6 @@ def check(plant, history):
     """The violations in order of time, and counts of what was judged."""
     seen = Evidence(plant, history)
     seen.counts.update(transactions=sum(map(len, history.trips.values())), faults=len(plant.faults))
-    return sorted({Violation(when, rule.__name__, what) for rule in RULES for when, what in rule(seen)}), seen.counts
+    # A run that was cut short has left much undone, and only the cause of that is of interest.
+    rules = [access_rules.no_internal_error] if history.crash else RULES
+    return sorted({Violation(when, rule.__name__, what) for rule in rules for when, what in rule(seen)}), seen.counts

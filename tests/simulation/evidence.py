@@ -1,18 +1,20 @@
-"""What the rules need to know of a history, worked out once."""
+"""What the rules need to know of a history, worked out once. Nothing here asks the bridge what it believes."""
 
 import math
 from bisect import bisect_left, bisect_right
 from collections import Counter, defaultdict
+from functools import cache
 from operator import attrgetter, itemgetter
+from typing import NamedTuple
 
 from tests.simulation import spans
-from tests.simulation.plant import BIT_AREAS, GUARD
-from tests.simulation.values import PRESETS, Values
+from tests.simulation.plant import BIT_AREAS
+from tests.simulation.values import NAN, PRESETS, Values
 
 SLACK = 0.002  # for rounding; no time passes while the bridge computes
-RETRY = 1.0  # a clearing write that failed is tried again within this
-REMEMBERED = 10  # for this many timeouts, an unanswered request may still be answered
 SENT = attrgetter("sent")
+STEADY = ("off", "restart", "refuses", "ignores", "cuts")  # Every request that meets one of these fails.
+LOSES_REPLIES = ("off", "restart", "lossy", "corrupt", "stall", "freeze", "no answer")
 
 
 def between(trips, start, end):
@@ -20,28 +22,60 @@ def between(trips, start, end):
     return trips[bisect_left(trips, start, key=SENT) : bisect_left(trips, end, key=SENT)]
 
 
+def first_from(trips, start):
+    at = bisect_left(trips, start, key=SENT)
+    return trips[at] if at < len(trips) else None
+
+
+def last_before(trips, end):
+    at = bisect_left(trips, end, key=SENT)
+    return trips[at - 1] if at else None
+
+
+class Trouble(NamedTuple):
+    """A time in which a device really does not serve a place."""
+
+    start: float
+    end: float
+    kind: str
+
+
 class Evidence:
     def __init__(self, plant, history):
-        self.plant, self.history, self.values = plant, history, Values(plant.rows)
+        self.plant, self.history, self.values = plant, history, Values(plant)
+        self.stop = min(history.stopped, history.ended)
         self.counts = Counter()  # how often each rule had something to judge
         self.bits = set(plant.status_bits)
         self.row_of = {cell: row for row in plant.rows for cell in row.target}
         self.trips, self.reads, self.writes = defaultdict(list), defaultdict(list), defaultdict(list)
-        self.unanswered = defaultdict(list)
-        sources = {cell for row in plant.rows for cell in row.source}
-        for line, trips in history.trips.items():
+        for trips in history.trips.values():
             for trip in trips:
                 self.trips[trip.station.name].append(trip)
-                if not trip.answered:
-                    self.unanswered[line].append(trip)
-                for cell in trip.cells if trip.writes else sources.intersection(trip.cells):
+                for cell in trip.cells if trip.writes else self.values.sources.intersection(trip.cells):
                     (self.writes if trip.writes else self.reads)[cell].append(trip)
-        self.unreachable = {name: self._unreachable(each) for name, each in plant.stations.items()}
+        for trips in self.trips.values():
+            _note_failures(trips)
+        self._troubles = {name: self._troubles_of(each) for name, each in plant.stations.items()}
+        self.gives, self.copies = cache(self._gives), cache(self._copies)
+        self.once = cache(lambda work, *arguments: work(self, *arguments))
 
-    def gives(self, row, cell):
-        """The trips in which the source gave this cell to the bridge."""
+    def life(self, row):
+        return row.since, min(row.until, self.stop)
+
+    def _gives(self, row, cell=None):
+        """The trips in which the source gave this cell of the row to the bridge; by default its first."""
+        cell = cell or row.source[0]
         came = (trip for trip in self.reads[cell] if trip.reply == "good" and trip.ended < math.inf)
+        if row.kind == "float":
+            came = (trip for trip in came if row.source[0] in trip.cells and trip.value_of(row.source[0]) != NAN)
         return [trip for trip in came if not (trip.stopped and row.fails_on_stop)]
+
+    def _copies(self, row):
+        """The writes to any part of the row's target."""
+        return sorted({trip for cell in row.target for trip in self.writes[cell]}, key=SENT)
+
+    def tries(self, bit, value):
+        return [trip for trip in self.writes[bit] if trip.value_of(bit) == value]
 
     def held(self, cell, when):
         stores = self.history.stores[cell]
@@ -53,7 +87,8 @@ class Evidence:
         return spans.union((when, end) for (when, value, _), end in zip(stores, ends, strict=True) if value)
 
     def is_fallback(self, cell, value):
-        return cell in self.row_of and cell.area not in BIT_AREAS and (value == 0 or value in PRESETS)
+        row = self.row_of.get(cell)
+        return bool(row) and cell.area not in BIT_AREAS and row.kind != "scaled" and (value == 0 or value in PRESETS)
 
     def is_urgent(self, trip):
         return trip.writes and any(
@@ -61,59 +96,58 @@ class Evidence:
             for cell, value in zip(trip.cells, trip.values, strict=True)
         )
 
-    def _unreachable(self, station):
-        """With no connection, or from the third silence in a row, when it may count as dead, to the next answer."""
-        found, silences = list(self.history.outages[station.line]), []
-        for trip in [*self.trips[station.name], None]:
-            if trip and not trip.answered:
-                silences.append(trip)
-                continue
-            if len(silences) >= 3:
-                doubt = trip.due - trip.sent if trip and station.line.baud else 0  # the answer may be an old one
-                found.append((silences[2].sent, trip.ended + doubt if trip else math.inf))
-            silences = []
-        return spans.union(found)
+    def _troubles_of(self, station):
+        """A blip or a hiccup is no trouble while there is a retry to cover it: that is promise 4."""
+        faults = self.plant.faults_of(station.name, "busy", *LOSES_REPLIES)
+        found = [Trouble(each.start, each.end, each.kind) for each in faults]
+        trips = self.trips[station.name]
+        for trip in trips:
+            # What is left of a stall after its end, or a reply that had to wait for a neighbour's late one.
+            lost = trip.fair and not trip.answered and not (trip.lone and station.retries)
+            if lost and trip.due < self.stop and not any(f.start <= trip.due and trip.sent <= f.end for f in faults):
+                found.append(Trouble(trip.sent, trip.due, "no answer"))
+        if len(trips) >= 3 and not any(each.answered for each in trips[:3]):
+            # It has answered nothing yet, so it cannot be told from a unit that is not there.
+            found.append(Trouble(0.0, trips[2].over, "no answer"))
+        return found
 
-    def backed_off(self, cell):
-        """From the third silence in a row about a write of this cell, to its next try."""
-        trips = self.writes[cell]
-        ends = [each.sent for each in trips[1:]] + [math.inf]
-        third = (at for at in range(2, len(trips)) if all(each.silent for each in trips[at - 2 : at + 1]))
-        return [(trips[at].sent, ends[at]) for at in third]
+    def troubles(self, place):
+        """For these cells of one station."""
+        station = self.plant.stations[place[0].station]
+        quirks = [each for each in station.quirks if not each.cells.isdisjoint(place)]
+        return self._troubles[station.name] + [Trouble(each.start, each.end, each.kind) for each in quirks]
 
-    def in_doubt(self, line, when):
-        """Whether a reply at this time could be the answer to an earlier request."""
-        return bool(line.baud and between(self.unanswered[line], when - (REMEMBERED + 2) * line.timeout, when))
+    def source_troubles(self, row):
+        """Also when the source answers, but not with a reading."""
+        kinds = [kind for kind, counts in (("stop", row.fails_on_stop), ("nan", row.kind == "float")) if counts]
+        faults = self.plant.faults_of(row.source[0].station, *kinds) if kinds else []
+        return self.troubles(row.source) + [Trouble(each.start, each.end, each.kind) for each in faults]
 
-    def frees_line(self, trip):
-        """The latest time at which the next request may leave."""
-        line = trip.station.line
-        if not line.baud:
-            return min(trip.ended, trip.due) if trip.answered else trip.due
-        earlier = between(self.unanswered[line], trip.sent - (REMEMBERED + 2) * line.timeout, trip.sent)
-        earlier += [each for each in between(self.trips[trip.station.name], 0, trip.sent)[-1:] if not each.answered]
-        if not trip.answered:
-            free = trip.due + GUARD
-        elif any(each.station is trip.station for each in earlier):
-            free = trip.ended + trip.due - trip.sent + GUARD  # it may listen for a second reply
+    def blip_in(self, station, start, end):
+        return any(trip.lone for trip in between(self.trips[station], start, end + SLACK))
+
+    def reload_in(self, start, end):
+        """Whether a reload was under way at any time between these."""
+        return any(when <= end and start <= self.history.reloaded.get(when, math.inf) for when in self.plant.reloads)
+
+
+def overlapping(troubles, start, end):
+    return [each for each in troubles if each.start <= end and start <= each.end]
+
+
+def _note_failures(trips):
+    """One unit's trips. A failure is known once the unit, or this very request, has failed often enough in a row.
+
+    That is the tries of one read, and three more in which to tell a dead unit from a bad range or a noisy line.
+    """
+    enough = trips[0].station.retries + 4
+    of_unit, of_request, last = 0, Counter(), None
+    for trip in trips:
+        request = trip.writes, trip.cells[0], trip.cells[-1]
+        trip.after_failure = bool(last) and not last.answered
+        if trip.confirmed:
+            of_request[request] = 0
         else:
-            free = trip.ended + line.silence
-        for late in sorted(each.ended for each in (*earlier, trip) if trip.sent < each.ended < math.inf):
-            if late <= free:  # a late reply starts the wait again
-                free = max(free, late + trip.due - trip.sent + GUARD)
-        return free
-
-    def hold_up(self, line, start, end, may_go_first):
-        """What kept a request waiting from `start` to `end` that should not have, if anything did."""
-        trips = self.history.trips[line]
-        at = bisect_right(trips, start + SLACK, key=SENT)
-        while True:
-            free = max(start, self.frees_line(trips[at - 1]) if at else 0)
-            following = min(trips[at].sent if at < len(trips) else math.inf, end)
-            if spans.without([(free + SLACK, following)], spans.union(self.history.outages[line])):
-                return f"the line was idle from {free:.3f} to {following:.3f}"
-            if following >= end:
-                return None
-            if not may_go_first(trips, at):
-                return f"this went first, at {following:.3f}: {trips[at]}"
-            at += 1
+            trip.known = of_request[request] >= enough or (of_unit >= enough and not trip.answered)
+            of_request[request] += 1
+        of_unit, last = 0 if trip.answered else of_unit + 1, trip

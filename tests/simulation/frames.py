@@ -1,4 +1,4 @@
-"""The devices' side of Modbus and XGT, written from the specifications."""
+"""The devices' side of Modbus, FEnet and Cnet, written from the specifications."""
 
 import struct
 from collections.abc import Callable
@@ -8,7 +8,8 @@ from tests.simulation.plant import BIT_AREAS, cells
 
 _READS = {1: "coil", 2: "di", 3: "hr", 4: "ir"}
 _XGT_TYPES = {0: ("X", 1), 1: ("B", 8), 2: ("W", 16), 3: ("D", 32), 4: ("L", 64), 0x14: ("B", 8)}
-ILLEGAL_ADDRESS, ILLEGAL_SIZE, BUSY = 2, 3, 6
+_WIDTHS = dict(_XGT_TYPES.values())
+ILLEGAL_ADDRESS, ILLEGAL_SIZE, BUSY, NO_ANSWER = 2, 3, 6, 0x0B
 
 
 class Request(NamedTuple):
@@ -122,4 +123,48 @@ def _xgt(station, frame):
     return Request(touched, values or None, 0, reply, lambda _, stopped: wrap(b"\xff\xff\x04\0", stopped))
 
 
-PARSERS = {"modbus-rtu": _rtu, "modbus-tcp": _tcp, "xgt": _xgt}
+def _with_bcc(frame):
+    return frame + b"%02X" % (sum(frame) & 0xFF)
+
+
+def _cnet(station, frame):
+    assert frame == _with_bcc(frame[:-2]) and frame[0] == 5 and frame[-3] == 4 and len(frame) <= 256
+    command, rest = frame[3:6].decode(), frame[6:-3].decode()
+    writing, continuous = {"r": False, "w": True}[command[0]], {"SS": False, "SB": True}[command[1:]]
+    count, rest = (1, rest) if continuous else (int(rest[:2], 16), rest[2:])
+    assert 1 <= count <= 16
+
+    touched, values, blocks = [], [], []
+    for _ in range(count):
+        end = 2 + int(rest[:2], 16)
+        name, rest = rest[2:end], rest[end:]
+        items, rest = (int(rest[:2], 16), rest[2:]) if continuous else (1, rest)
+        area, width = name[1], _WIDTHS[name[2]]
+        start, grain, size = int(name[3:]) * width, 1 if area in BIT_AREAS else 16, (width + 7) // 8
+        assert 0 < items * size <= 120 and not (start % grain or width % grain), "a word is cut in two"
+        touched += cells(station, area, start // grain, items * width // grain)
+        blocks.append((items, width // grain, grain, size))
+        for _ in range(items if writing else 0):
+            number, rest = int(rest[: 2 * size], 16), rest[2 * size :]
+            values += [number >> shift & (1 << grain) - 1 for shift in range(0, width, grain)]
+    assert not rest
+
+    def reply(read, stopped):
+        text = "" if writing else f"{count:02X}"
+        for items, length, grain, size in [] if writing else blocks:
+            text += f"{items * size:02X}"
+            for _ in range(items):
+                text, read = f"{text}{_packed(read[:length], grain):0{2 * size}X}", read[length:]
+        return _with_bcc(b"\x06" + frame[1:6] + text.encode() + b"\x03")
+
+    reply_size = 9 if writing else 11 + sum(2 + 2 * items * size for items, _, _, size in blocks)
+    return Request(touched, values or None, reply_size, reply, lambda *_: _with_bcc(b"\x15" + frame[1:6] + b"7132\x03"))
+
+
+def unit_of(protocol, frame):
+    if protocol == "xgt-cnet":
+        return int(frame[1:3], 16)
+    return None if protocol == "xgt" else frame[6 if protocol == "modbus-tcp" else 0]
+
+
+PARSERS = {"modbus-rtu": _rtu, "modbus-tcp": _tcp, "xgt": _xgt, "xgt-cnet": _cnet}

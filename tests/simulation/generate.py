@@ -1,160 +1,208 @@
-"""Draws a plant, and what goes wrong in it, from a seed."""
+"""Draws a plant from a seed. Each has only some of the equipment, so that thousands can be run."""
 
 import itertools
 import random
 from collections import defaultdict
 
-from tests.simulation.plant import BIT_AREAS, Fault, Line, Plant, Row, Station, cells
+from tests.simulation.configuration import STRIDE
+from tests.simulation.plant import AMPS, BIT_AREAS, LIMIT, MODE, SPEED, Cell, Client, Line, Plant, Row, Station, cells
+from tests.simulation.upsets import Upsets
 from tests.simulation.values import PRESETS
 
-FAULTS_FROM, FAULTS_UNTIL, CALM = 5.0, 40.0, 25.0
-_HOLES = (None, 0, 3, 20, "auto", "auto", "auto")
+_HOLES = (None, 0, 3, 20, "auto", "auto")
+_STILL = 1000
+_SLOWEST = 12  # A row with a longer period has too few cycles in a run.
+_TRANSACTIONS = 300  # Periods are stretched until a run has about this many.
 
 
 def generate(seed):
-    return _Drawing(random.Random(seed)).plant()
+    dice = random.Random(seed)
+    plant = _Drawing(dice).plant()
+    Upsets(dice, plant).draw()
+    return plant
 
 
 class _Drawing:
     def __init__(self, dice):
         self.dice = dice
-        self.bus = Line("bus", dice.choice((0.2, 0.5, 1.0)), dice.choice((9600, 9600, 19200, 38400)))
-        self.stations, self.rows = {}, []
-        self._alike = []  # stations whose replies can be mistaken for each other
+        self.bus = Line("bus", dice.choice((0.2, 0.2, 0.3, 0.5, 1.0)), dice.choice((9600, 9600, 19200, 38400)))
+        timeout = dice.choice((0.3, 0.5, 1.0))
+        self.gateway = Line("gateway.invalid", timeout, gateway_wait=timeout * dice.uniform(0.4, 0.8))
+        self.field = dice.choice(("bus", "bus", "bus", "gateway"))  # where the meters and most drives are
+        self.stations, self.rows, self.clients = {}, [], []
         self._units = itertools.count(1)
         self._free = defaultdict(lambda: 100)  # the next address to write, by station and area
+        self._commands = itertools.count(5000, 1000)
 
     def chance(self, share):
         return self.dice.random() < share
 
     def plant(self):
         dice = self.dice
-        plc = self.station("plc", dice.choice(("xgt", "xgt", "xgt", "modbus-rtu", "modbus-tcp")))
-        drive = self.station("drive", "modbus-rtu")
-        meters = [self.station(f"m{n}", "modbus-rtu") for n in range(1, dice.choice((1, 2, 4, 8, 12, 14)) + 1)]
-        remotes = [self.station(f"t{n}", "modbus-tcp") for n in range(1, dice.randint(0, 2) + 1)]
-        for source in meters + remotes:
-            self.readings(source, plc, [plc] * 6 + [each for each in remotes if each is not source])
-            source.absent = self.chance(0.04)
-        self.readings(drive, plc, [plc])
-        for number, target in enumerate([drive] * dice.randint(1, 2) + remotes[:1]):
-            self.command(plc, 5000 + 1000 * number, target)
-        plant = Plant(self.stations, self.rows, full=self.chance(0.25))
+        plc = self.station("plc", dice.choice(("xgt", "xgt", "xgt", "cnet", "bus", "tcp", "pipelined", "gateway")))
+        places = [self.field] * 4 + ["tcp", "tcp", "pipelined"]
+        drives = [self.station(f"drive{n}", dice.choice(places)) for n in range(dice.choice((1, 1, 1, 2, 2, 4)))]
+        count = dice.choice((0, 0, 1, 1, 2, 3, 5, 7, 12))
+        if count > 1 and self.chance(0.3):
+            self.group(count, plc)
+        else:
+            for number in range(count):
+                meter = self.station(f"m{number}", self.field if count > 2 else dice.choice(places))
+                self.readings(meter, plc, dice.randint(1, 4 if count < 4 else 2))
+        every = dice.choice((0.5, 0.5, 1))
+        for drive in drives:
+            drive.points, drive.single_writes = "drive", self.chance(0.3)
+            self.readings(drive, plc, dice.choice((0, 1, 2, 3) if len(drives) < 3 else (0, 1)))
+            more = dice.sample(("plain", "plain", "parameter", "parameter", "float", "interlock"), dice.randint(0, 3))
+            for kind in ["plain", *more][: 6 // len(drives)]:
+                self.command(plc, drive, kind, every)
+        if self.chance(0.2):
+            self.inverter(self.station("inverter", dice.choice(places)), plc)
+        self.operators(plc)
+        plant = Plant(self.stations, self.rows, clients=self.clients, stop_at=dice.uniform(35, 75))
         self.fit_periods(plant)
-        plant.faults = self.faults(meters)
-        end = FAULTS_UNTIL + plant.recovery + CALM
-        plant.stop_at = dice.uniform(15, FAULTS_UNTIL) if self.chance(0.15) else end - dice.random()
         return plant
 
-    def station(self, name, protocol):
+    def station(self, name, place):
         dice = self.dice
-        if protocol == "modbus-rtu":
-            made = Station(name, protocol, self.bus, next(self._units), dice.uniform(0.005, 0.03))
+        if place == "bus":
+            made = Station(name, "modbus-rtu", self.bus, next(self._units), dice.uniform(0.005, 0.05))
+        elif place == "gateway":
+            made = Station(name, "modbus-tcp", self.gateway, next(self._units), dice.uniform(0.02, 0.06))
+        elif place == "cnet":
+            line = Line("cnet", dice.choice((0.3, 1.0)), dice.choice((19200, 115200)))
+            made = Station(name, "xgt-cnet", line, 1, dice.uniform(0.005, 0.02))
         else:
-            line = Line(f"{name}.invalid", dice.choice((0.3, 1.0)))
-            made = Station(name, protocol, line, None if protocol == "xgt" else 1, dice.uniform(0.001, 0.008))
-        made.max_hole = dice.choice(_HOLES)
+            in_flight = dice.choice((2, 8)) if place == "pipelined" else 1
+            line = Line(f"{name}.invalid", dice.choice((0.3, 0.5, 1.0)), in_flight=in_flight)
+            protocol, unit = ("xgt", None) if place == "xgt" else ("modbus-tcp", 1)
+            made = Station(name, protocol, line, unit, dice.uniform(0.001, 0.008))
+        made.max_hole, made.retries = dice.choice(_HOLES), dice.choice((0, 1, 1, 1, 1, 2))
         self.stations[name] = made
         return made
 
     def place(self, station, count, *, bits=False):
-        area = (("hr", "coil"), ("D", "M"))[station.protocol == "xgt"][bits]
-        first = self._free[station, area] + self.dice.choice((0, 0, 0, 1, 7, 300))
+        area = (("hr", "coil"), ("D", "M"))[station.is_plc][bits]
+        first = self._free[station, area] + self.dice.choice((0, 0, 0, 1, 7, 30))
         self._free[station, area] = first + count
         return cells(station.name, area, first, count)
 
-    def readings(self, source, target, status_holders):
-        dice, rows, holes, at = self.dice, [], [], self.dice.randrange(20)
-        area, every = dice.choice(("hr", "ir")), dice.choice((0.5, 1, 1, 2))
-        if alike := self.chance(0.2):
-            self._alike.append(source)
-        for _ in range(dice.randint(1, 4)):
-            count, gap = (2, 150) if alike else (dice.choice((1, 2, 2, 2, 6)), dice.choice((0, 0, 2, 5, 14, 150)))
-            rows.append(self.row(cells(source.name, area, at, count), target, every * dice.choice((1, 1, 1, 2))))
-            holes += cells(source.name, area, at + count + gap // 2, min(gap, 1))
-            at += count + gap
-        if self.chance(0.15):
-            rows.append(self.row(cells(source.name, "di", at, dice.choice((1, 3))), target, every))
-        holder, shared = dice.choice(status_holders), self.chance(0.4)
-        (common,) = self.place(holder, 1, bits=True)
-        for row in rows:
-            if self.chance(0.7):
-                row.status = common if shared else self.place(holder, 1, bits=True)[0]
-        self.quirks(source, rows, holes)
-
-    def quirks(self, source, rows, holes):
-        dice = self.dice
-        for hole in holes:
-            if self.chance(0.3):
-                dice.choice((source.refused.add, source.refused.add, source.ignored.add, source.never_read.append))(
-                    hole
-                )
-        if len(rows) > 1 and self.chance(0.15):
-            dice.choice((source.refused, source.ignored)).add(dice.choice(dice.choice(rows).source))
-        if self.chance(0.15):
-            source.size_limit, source.over_size = dice.choice((6, 10, 16)), dice.choice(("refuse", "ignore", "cut"))
-
-    def command(self, plc, at, target):
-        area = "D" if plc.protocol == "xgt" else "hr"
-        row = self.row(cells(plc.name, area, at, self.dice.choice((1, 1, 2))), target, self.dice.choice((0.1, 0.2)))
-        row.command = row.on_change = True
-        row.changes_every = self.dice.uniform(0.8, 3)
-        row.fails_on_stop = plc.protocol == "xgt" and self.chance(0.7)
-        if self.chance(0.6):
-            (row.status,) = self.place(self.dice.choice((plc, target)), 1, bits=True)
-
     def row(self, source, target, every):
-        dice, bits = self.dice, source[0].area in BIT_AREAS
-        row = Row(source, self.place(target, len(source), bits=bits), every, dice.choice((0.77, 3.1, 13.7, 1000)))
-        row.on_change, row.refresh = self.chance(0.4), dice.choice((3, 10))
-        if not bits:  # a bit cannot say whether it is a fallback
+        dice = self.dice
+        row = Row(source, target, every, dice.choice((0.77, 3.1, 13.7, _STILL)))
+        row.on_change, row.refresh = self.chance(0.5), dice.choice((10, 30))
+        if source[0].area not in BIT_AREAS:  # A bit cannot say whether it is a fallback.
             row.on_fail = dice.choice(("hold", "zero", "preset"))
             row.on_exit = dice.choice(("hold", "hold", "zero", "preset"))
             row.preset = dice.choice(PRESETS)
-        if self.chance(0.04):
-            (row.heartbeat,) = self.place(target, 1)
         self.rows.append(row)
         return row
 
+    def readings(self, source, plc, count):
+        dice, rows, at = self.dice, [], self.dice.randrange(20)
+        area, every = "ir" if source.points else dice.choice(("hr", "ir")), dice.choice((0.5, 1, 2))
+        alike = self.chance(0.2)  # Its replies can be mistaken for each other.
+        for _ in range(count):
+            size, gap = (2, 150) if alike else (dice.choice((1, 2, 2, 2, 6)), dice.choice((0, 0, 2, 5, 14, 150, 150)))
+            period = every * dice.choice((1, 1, 1, 2, 6))
+            rows.append(self.row(cells(source.name, area, at, size), self.place(plc, size), period))
+            at += size + gap
+        if count and self.chance(0.1):
+            size = dice.choice((1, 3))
+            rows.append(self.row(cells(source.name, "di", at, size), self.place(plc, size, bits=True), every))
+        shared = self.place(plc, 1, bits=True)[0] if self.chance(0.4) else None
+        for row in rows:
+            if self.chance(0.6):
+                row.status = shared or self.place(plc, 1, bits=True)[0]
+            if self.chance(0.03):
+                (row.heartbeat,) = self.place(plc, 1)
+
+    def group(self, count, plc):
+        words, bits = self.place(plc, count * STRIDE), self.place(plc, count, bits=True)
+        first, has_status = None, self.chance(0.7)
+        for number in range(count):
+            member = self.station("member", self.field)
+            member.name, member.group, member.points = f"meter{member.unit}", "meter", "meter"
+            member.max_hole, member.retries = None, 1
+            self.stations[member.name] = self.stations.pop("member")
+            row = self.row(cells(member.name, "ir", 0, 2), words[number * STRIDE :][:2], 1)
+            row.kind, row.status, first = "member", bits[number] if has_status else None, first or row
+            for key in ("on_change", "refresh", "on_fail", "on_exit", "preset"):
+                setattr(row, key, getattr(first, key))
+
+    def command(self, plc, drive, kind, every):
+        dice, at = self.dice, next(self._commands)
+        words, bits = ("D", "M") if plc.is_plc else ("hr", "coil")
+        if kind == "interlock":
+            row = self.row(cells(plc.name, bits, at, 2), self.place(drive, 2, bits=True), every)
+        elif kind == "float":
+            source = cells(plc.name, words, at, 2)[:: -1 if plc.is_plc else 1]  # An XGT has the low word first.
+            row = self.row(source, cells(drive.name, "hr", SPEED, 2), every)
+            row.on_fail, row.on_exit = dice.choice(("hold", "zero")), "hold"
+        else:
+            size = dice.choice((1, 1, 2, 4))
+            row = self.row(cells(plc.name, words, at, size), self.place(drive, size), every)
+        row.command = row.on_change = True
+        row.fails_on_stop = plc.protocol == "xgt" and self.chance(0.7)
+        if kind == "parameter":
+            row.changes_every, row.refresh = _STILL, 3600
+            return
+        row.kind, row.changes_every = kind, dice.choice((1.1, 4.3, 9.1, 17.3))
+        if self.chance(0.5):
+            (row.status,) = self.place(dice.choice((plc, drive)), 1, bits=True)
+
+    def inverter(self, station, plc):
+        dice, amps = self.dice, [Cell(station.name, "hr", AMPS)]
+        station.points, station.rescales_every = "inverter", dice.uniform(0.7, 4)
+        if self.chance(0.5):
+            self.rows.append(Row(amps, self.place(plc, 1), 1, _STILL, kind="scaled"))
+        block = [Cell(station.name, "hr", at) for at in (MODE, LIMIT)]
+        self.clients.append(Client("inverter", amps, block, dice.uniform(0.8, 2)))
+
+    def operators(self, plc):
+        dice = self.dice
+        asked = [each for each in self.stations.values() if not each.group]
+        asked = dice.sample(asked, min(len(asked), dice.choice((0, 1, 1, 2))))
+        if self.chance(0.35):  # Only a client ever asks this one.
+            asked.append(self.station("panel", self.field))
+        for station in asked:
+            area = "D" if station.is_plc else "hr"
+            reads, writes = cells(station.name, area, 3000, dice.choice((1, 3))), cells(station.name, area, 3500, 1)
+            seldom = self.chance(0.7 if station.name == "panel" else 0.1)
+            client = Client("words", reads, writes, dice.uniform(12, 25) if seldom else dice.uniform(1, 3))
+            client.whole_unit, client.tries = not station.is_plc and self.chance(0.5), 3 if seldom else 1
+            if self.chance(0.5 if seldom else 0.1):
+                client.writes = []
+            self.clients.append(client)
+        if plc.protocol == "xgt" and self.chance(0.4):
+            self.clients.append(Client("xgt", cells(plc.name, "D", 4000, 1), [], dice.uniform(1, 3), self.chance(0.6)))
+
     def fit_periods(self, plant):
-        """The line is asked for half of its time at most, or for twice its time, were every row a trip of its own."""
+        """A shared line is asked for a third of its time at most, or in a full plant for twice its time."""
 
         def load(row):
-            ends = (row.source[0], row.target[0], row.status, row.heartbeat)
-            on_bus = [self.stations[cell.station] for cell in ends if cell and plant.line_of(cell) is self.bus]
-            trip = (24 + 2 * len(row.source)) * self.bus.char_time
-            return sum(trip + each.turnaround for each in on_bus) / row.every
+            ends = [self.stations[cell.station] for cell in (row.source[0], row.target[0], row.status) if cell]
+            shared = [each for each in ends if not each.line.direct]
+            return (
+                sum((30 + 4 * len(row.source)) * each.line.char_time + each.turnaround for each in shared) / row.every
+            )
 
-        stretch = sum(map(load, self.rows)) / (2 if plant.full else 0.5)
+        def rate(row):
+            writes = min(1 / row.every, 1 / row.changes_every + 1 / row.refresh) if row.on_change else 1 / row.every
+            shares_its_read = row.command and self.stations["plc"].is_plc
+            return (0.4 if shares_its_read else 1) / row.every + writes * (1.5 if row.status else 1)
+
+        busy = sum(map(load, self.rows))
+        plant.full = busy > 0.5 and self.chance(0.12)
+        if plant.full:
+            plant.stop_at, stretch = self.dice.uniform(15, 25), busy / 2
+        else:
+            stretch = max(2.5 * busy, sum(map(rate, self.rows)) * plant.stop_at / _TRANSACTIONS, 0.5)
+        states_it = self.chance(0.4)
         for row in self.rows:
-            if not row.command or plant.line_of(row.source[0]) is self.bus:
-                row.every = round(row.every * max(stretch, 0.2 if plant.full else 1), 2)
-            if self.chance(0.4):
+            # Commands stay quicker than the rest, unless they are read from a line that others need.
+            quick = row.command and plant.line_of(row.source[0]).direct
+            longest = max(_SLOWEST, 2 * stretch)
+            row.every = round(min(row.every * (min(max(stretch, 1), 2) if quick else stretch), longest), 2)
+            if row.kind != "member" and row.status and states_it:
                 row.stated_stale_after = round(row.every * self.dice.choice((1.5, 2, 5)) + 0.3, 2)
-
-    def faults(self, meters):
-        dice, found = self.dice, []
-        for _ in range(dice.choice((0, 2, 4, 8))):
-            station = self.stations[dice.choice(("plc", "plc", "drive", *dice.choices(list(self.stations), k=3)))]
-            kinds = ["off", "restart", "restart", "busy", "lossy", "corrupt", "stall", "freeze"]
-            kind = dice.choice(kinds + ["stop"] * 3 * (station.protocol == "xgt"))
-            lasts = dice.choice((0.05, 0.5, 2, 6, 15)) * dice.uniform(0.6, 1.4)
-            if kind in ("stall", "freeze"):
-                lasts = station.line.timeout * dice.uniform(0.8, 9)
-            start = dice.uniform(FAULTS_FROM, FAULTS_UNTIL - lasts)
-            found.append(Fault(kind, station.name, start, start + lasts))
-        for station in (each for each in meters if each in self._alike):
-            start = dice.uniform(FAULTS_FROM, 30)
-            found.append(Fault("stall", station.name, start, start + self.bus.timeout * dice.uniform(1, 6)))
-        if self.chance(0.3):  # a whole cabinet
-            start = dice.uniform(FAULTS_FROM, 15)
-            found += [Fault("off", each.name, start, FAULTS_UNTIL) for each in meters[: len(meters) // 2 + 1]]
-        # One at a time for each station, or two stalls would add up to more than is promised.
-        kept = []
-        for fault in found:
-            if not any(
-                each.station == fault.station and each.start < fault.end + 1 and fault.start < each.end + 1
-                for each in kept
-            ):
-                kept.append(fault)
-        return kept

@@ -1,11 +1,13 @@
-"""A plant, as the simulated devices and the checker know it, and as a configuration file tells it to the bridge."""
+"""A plant, as the simulated devices and the checker know it."""
 
-import json
+import math
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 BIT_AREAS = ("coil", "di", "M")
 GUARD = 0.1
+# The holding registers of points/drive.csv and points/inverter.csv.
+SPEED, AMPS, FACTOR, MODE, LIMIT = 50, 900, 904, 910, 920
 
 
 class Cell(NamedTuple):
@@ -34,14 +36,45 @@ class Line:
     name: str
     timeout: float
     baud: int = 0
+    gateway_wait: float = 0.0  # A gateway says 0B when a unit behind it has been silent for this long.
+    in_flight: int = 1
+
+    def __post_init__(self):
+        self.char_time = 10 / self.baud if self.baud else 0.0
+        self.silence = max(3.5 * self.char_time, 0.00175) if self.baud else 0.0
+        # T in the promises: one failed transaction, with the time that its frames take.
+        self.t = self.timeout + GUARD + 40 * self.char_time
 
     @property
-    def char_time(self):
-        return 10 / self.baud if self.baud else 0.0
+    def direct(self):
+        """Whether it is a connection to the device itself, which ends when the device loses power."""
+        return not (self.baud or self.gateway_wait)
 
-    @property
-    def silence(self):
-        return max(3.5 * self.char_time, 0.00175) if self.baud else 0.0
+
+class Quirk(NamedTuple):
+    """What a device does with a request that touches one of these cells. See devices.py for the kinds."""
+
+    kind: str
+    cells: frozenset
+    start: float = 0.0
+    end: float = math.inf
+
+
+class Fault(NamedTuple):
+    """What befalls a whole device. See devices.py for the kinds."""
+
+    kind: str
+    station: str
+    start: float
+    end: float
+
+
+class Ban(NamedTuple):
+    """A cell in never_read. A reload may add it, or take it away."""
+
+    cell: Cell
+    since: float = 0.0
+    until: float = math.inf
 
 
 @dataclass(eq=False)
@@ -51,36 +84,33 @@ class Station:
     line: Line
     unit: int | None
     turnaround: float
+    retries: int = 1
     max_hole: int | str | None = None
-    never_read: list[Cell] = field(default_factory=list)
+    never_read: list[Ban] = field(default_factory=list)
+    single_writes: bool = False
+    points: str | None = None
+    group: str | None = None
+    until: float = math.inf  # A reload takes it out of the configuration.
     # The bridge is told none of the rest.
-    refused: set[Cell] = field(default_factory=set)
-    ignored: set[Cell] = field(default_factory=set)
+    quirks: list[Quirk] = field(default_factory=list)
     size_limit: int = 2000
-    over_size: str = "refuse"  # or "ignore", or "cut"
-    absent: bool = False
+    over_size: str = "refuses"  # or "ignores", or "cuts"
+    rescales_every: float = math.inf
 
-    def keys(self):
-        line = self.line
-        link = {"serial": f"/simulated/{line.name}", "baud": line.baud} if line.baud else {"connect": line.name}
-        return link | {
-            "protocol": self.protocol,
-            "cpu": "xgk" if self.protocol == "xgt" else None,
-            "unit": self.unit,
-            "timeout": _duration(line.timeout),
-            "max_hole": self.max_hole,
-            "never_read": [f"{cell.address}..{cell.address}" for cell in self.never_read] or None,
-        }
+    @property
+    def is_plc(self):
+        return self.protocol.startswith("xgt")
 
 
 @dataclass(eq=False)
 class Row:
-    """One transfer."""
+    """One transfer, or one unit's share of a group's transfer. Source and target cells pair off in order."""
 
     source: list[Cell]
     target: list[Cell]
-    every: float
+    every: float  # A reload may shorten it, but never lengthens it.
     changes_every: float  # how often the source's values move
+    kind: str = "plain"  # or "float", "scaled", "interlock" (bits of which one is on), "member" (of a group)
     command: bool = False  # no other row's read can cover its source
     on_change: bool = False
     refresh: float = 10.0
@@ -91,49 +121,64 @@ class Row:
     status: Cell | None = None
     stated_stale_after: float | None = None
     heartbeat: Cell | None = None
+    since: float = 0.0
+    until: float = math.inf
+    edits: list[tuple[float, str, object]] = field(default_factory=list)  # when, which key, and its new value
 
     @property
     def stale_after(self):
         return self.stated_stale_after or 3 * self.every + 1
 
+    @property
+    def fallback(self):
+        return self.value_for(self.on_fail)
+
     def value_for(self, choice):
         return {"hold": None, "zero": 0, "preset": self.preset}[choice]
 
-    def keys(self):
-        return {
-            "from": str(self.source[0]),
-            "to": str(self.target[0]),
-            "count": len(self.source),
-            "every": _duration(self.every),
-            "write": "on_change" if self.on_change else None,
-            "refresh": _duration(self.refresh) if self.on_change else None,
-            "on_fail": self.on_fail,
-            "on_exit": None if self.on_exit == "hold" else self.on_exit,
-            "preset": self.preset if "preset" in (self.on_fail, self.on_exit) else None,
-            "on_plc_stop": "fail" if self.fails_on_stop else None,
-            "status": self.status and str(self.status),
-            "stale_after": self.stated_stale_after and _duration(self.stated_stale_after),
-            "heartbeat": self.heartbeat and str(self.heartbeat),
-        }
+    def setting(self, key, when):
+        edited = [value for at, name, value in self.edits if name == key and at <= when]
+        return edited[-1] if edited else getattr(self, key, None)
+
+    def changed_at(self, when):
+        """Whether the reload at this time changes what the row does."""
+        edited = any(at == when and key not in ("name", "comment") for at, key, _ in self.edits)
+        return edited or when in (self.since, self.until)
 
     def __str__(self):
-        return f"{self.source[0]} -> {self.target[0]}"
+        return f"{min(self.source)} -> {self.target[0]}"
 
 
-class Fault(NamedTuple):
-    kind: str
-    station: str
-    start: float
-    end: float
+@dataclass(eq=False)
+class Client:
+    """An HMI that talks to one station through a route, one request at a time."""
+
+    kind: str  # "words", "inverter" (scaled reads and block writes), or "xgt"
+    reads: list[Cell]
+    writes: list[Cell]
+    every: float
+    whole_unit: bool = False
+    tries: int = 1  # After an error it asks again at once, up to this many times in all.
+    changes_every: float = 2.3
+
+    @property
+    def station(self):
+        return self.reads[0].station
+
+    @property
+    def server(self):
+        return "hmi" if self.kind == "xgt" else "scada"
 
 
 @dataclass
 class Plant:
     stations: dict[str, Station]
     rows: list[Row]
-    full: bool  # the rows ask for more than the serial line can carry
+    full: bool = False  # the rows ask for more than the serial line can carry
     faults: list[Fault] = field(default_factory=list)
     stop_at: float = 0.0
+    clients: list[Client] = field(default_factory=list)
+    reloads: list[float] = field(default_factory=list)
 
     def line_of(self, cell):
         return self.stations[cell.station].line
@@ -145,32 +190,9 @@ class Plant:
     def status_bits(self):
         return list(dict.fromkeys(row.status for row in self.rows if row.status))
 
-    def can_work(self, row):
-        source = self.stations[row.source[0].station]
-        return not (source.absent or (source.refused | source.ignored).intersection(row.source))
+    def faults_of(self, station, *kinds):
+        return [each for each in self.faults if each.station == station and (not kinds or each.kind in kinds)]
 
-    @property
-    def recovery(self):
-        """After the last fault: the longest back-off and a few tries, and a turn for each that stays silent.
-
-        A tenth of the line allows one try in vain in ten timeouts, and nothing says which unit is the one that is back.
-        """
-        silent = [each for each in self.stations.values() if each.absent or each.ignored or each.over_size == "ignore"]
-        pace = max(5, *(row.every for row in self.rows))
-        return 25 + sum(max(len(each.ignored), 1) * (10 * (each.line.timeout + GUARD) + pace) for each in silent)
-
-    def faults_of(self, station, start, end):
-        return [each for each in self.faults if each.station == station and each.start <= end and start <= each.end]
-
-    def text(self):
-        tables = [(f"[device.{name}]", each.keys()) for name, each in self.stations.items()]
-        tables += [("[[transfer]]", row.keys()) for row in self.rows]
-        return "".join(
-            f"{header}\n"
-            + "".join(f"{key} = {json.dumps(value)}\n" for key, value in keys.items() if value is not None)
-            for header, keys in tables
-        )
-
-
-def _duration(seconds):
-    return f"{round(seconds * 1000)}ms"
+    def is_kept(self, cell, when):
+        """Whether a row writes this cell under the configuration of that time."""
+        return any(row.since <= when < row.until and (cell in row.target or cell == row.status) for row in self.rows)

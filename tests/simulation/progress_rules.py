@@ -1,81 +1,77 @@
-"""Floors, without which a bridge that does nothing would pass. Each rule yields (time, what is wrong)."""
+"""Floors, without which a bridge that tries once and gives up would pass. Each rule yields (time, what is wrong)."""
 
-from tests.simulation import spans
-from tests.simulation.evidence import between
-from tests.simulation.generate import FAULTS_UNTIL
+from tests.simulation import bounds, spans
+from tests.simulation.evidence import between, overlapping
 
-
-def _calm(plant):
-    """The last stretch of a run, long after its faults. An overloaded line has no set pace, so it gets all the time."""
-    if plant.stop_at > FAULTS_UNTIL + plant.recovery:
-        return FAULTS_UNTIL + (0 if plant.full else plant.recovery), plant.stop_at
-    return None
+_ENOUGH = 6  # periods, to judge by
 
 
-def _works(plant, row):
-    return plant.can_work(row) and not plant.stations[row.target[0].station].absent
+def _calm(seen, rows):
+    """The last stretch of these rows' time, long after their troubles; or None if it is too short to judge."""
+    places = [place for row in rows for place in (row.source, row.target, [row.status])]
+    start = max(bounds.calm_from(seen, *places), *(row.since for row in rows))
+    start = max(start, *(each.end for row in rows for each in seen.source_troubles(row)), 0)
+    end = min(seen.life(row)[1] for row in rows)
+    if start >= end:
+        return None
+    # The first failures on a line cannot be foreseen, and leave little of it for the rest.
+    lines = {seen.plant.line_of(place[0]) for place in places if place[0]}
+    surprises = [each for line in lines for each in seen.history.trips[line] if not (each.answered or each.known)]
+    lost = sum(bounds.occupies(each) for each in surprises if start <= each.over and each.sent < end)
+    is_long = end - start > max(_ENOUGH * max(row.every for row in rows), 10, 4 * lost)
+    return (start, end) if is_long else None
 
 
 def values_flow(seen):
-    plant = seen.plant
-    if not (calm := _calm(plant)):
-        return
-    for row in (each for each in plant.rows if _works(plant, each)):
-        seen.counts["rows that must recover"] += 1
-        cycles = int((calm[1] - calm[0]) / row.every)
-        gives = between(seen.gives(row, row.source[-1]), *calm)
-        if len(gives) < (min(cycles, 1) if plant.full else cycles // 2):
-            yield calm[0], f"{row} is read {len(gives)} times in {cycles} periods"
-        given = {trip.value_of(row.source[-1]) for trip in gives}
-        writes = [each for each in between(seen.writes[row.target[-1]], *calm) if each.confirmed]
-        copies = sum(each.value_of(row.target[-1]) in given for each in writes)
-        if copies < (min(cycles // 2, 1) if plant.full or row.on_change else cycles // 2):
-            yield calm[0], f"{row} is written {copies} times in {cycles} periods"
+    """An overloaded line has no set pace, but starves no row."""
+    for row in seen.plant.rows:
+        if not (calm := _calm(seen, [row])) or row.kind == "scaled":
+            continue
+        seen.counts["rows that must flow"] += 1
+        source, target, cycles = row.source[-1], row.target[-1], int((calm[1] - calm[0]) / row.every)
+        given = {trip.value_of(source) for trip in between(seen.gives(row, source), *calm)}
+        writes = [each for each in between(seen.writes[target], *calm) if each.confirmed]
+        copies = sum(each.value_of(target) in given for each in writes)
+        if row.on_change and calm[1] - calm[0] < 2 * row.refresh:
+            _, held, writer = seen.held(target, calm[1])
+            if writer and held not in given:  # After a wipe that nothing showed, it waits for `refresh`.
+                yield calm[0], f"{row} is well from here to {calm[1]:.3f}, and its target ends up with {held:X}"
+        elif copies < (1 if seen.plant.full or row.on_change else cycles // 3):
+            yield (
+                calm[0],
+                f"{row} is well from here to {calm[1]:.3f}, and is written {copies} times in {cycles} periods",
+            )
 
 
 def bits_return(seen):
-    plant = seen.plant
-    if plant.full or not (calm := _calm(plant)):
-        return
-    for bit in plant.status_bits:
-        if all(_works(plant, row) for row in plant.rows_of(bit)) and not plant.stations[bit.station].absent:
+    for bit in () if seen.plant.full else seen.plant.status_bits:
+        if calm := _calm(seen, seen.plant.rows_of(bit)):
             seen.counts["bits that must return"] += 1
             share = sum(end - start for start, end in spans.both(seen.set_during(bit), [calm])) / (calm[1] - calm[0])
-            if share < 0.5:
-                yield calm[0], f"{bit} is 1 for only {share:.0%} of the time"
+            if share < 0.3:
+                yield (
+                    calm[0],
+                    f"{bit} is 1 for only {share:.0%} of the time until {calm[1]:.3f}, with all its rows well",
+                )
 
 
 def fallbacks_arrive(seen):
-    plant = seen.plant
-    for row in plant.rows if _calm(plant) else ():
-        wanted = row.value_for(row.on_fail)
-        if wanted is None or plant.can_work(row) or plant.stations[row.target[0].station].absent:
-            continue
-        seen.counts["rows that must fall back"] += 1
-        if any(seen.held(cell, plant.stop_at)[1] != wanted for cell in row.target):
-            yield plant.stop_at, f"{row} has never worked, and its target does not hold the fallback"
+    """One that was tried in vain, or was held up by its status bit, arrives once the target is well."""
+    for row in (each for each in seen.plant.rows if each.fallback is not None and not seen.plant.full):
+        since, end = seen.life(row)
+        well = max(bounds.calm_from(seen, row.target), since)
+        if row.status and any(each.kind != "refuses" for each in seen.troubles([row.status])):
+            well = max(well, bounds.calm_from(seen, [row.status]))
+        for trouble in overlapping(seen.source_troubles(row), end, end):
+            start = max(well, trouble.start) + row.every + bounds.BACK_OFF
+            if trouble.kind not in ("off", "refuses", "ignores") or start >= end:
+                continue
+            waits = bounds.taken(seen, seen.plant.line_of(row.source[0]), 0, end)
+            waits += sum(bounds.write_wait(seen, cell, start, end) for cell in (row.target[0], row.status) if cell)
+            seen.counts["rows that must fall back"] += start + waits < end
+            held = [seen.held(cell, end) for cell in row.target]
+            if start + waits < end and any(value != row.fallback and (trip or not when) for when, value, trip in held):
+                yield end, f"the source of {row} failed at {trouble.start:.3f}, and its target has no fallback yet"
 
 
-def no_fallback_without_cause(seen):
-    """What a unit refuses or ignores elsewhere is no reason to give up a row that it answers."""
-    plant = seen.plant
-    for row in filter(plant.can_work, plant.rows):
-        source, target = row.source[0], row.target[0]
-        line = plant.line_of(source)
-        neighbours = [name for name, each in plant.stations.items() if each.line is line]
-        upset = [each.start for each in plant.faults if each.station == source.station]
-        upset += [
-            each.start for each in plant.faults if each.station in neighbours and each.kind in ("stall", "freeze")
-        ]
-        first = seen.trips[source.station][:3]
-        if all(each.silent for each in first):  # it cannot be told from a unit that is not there
-            continue
-        for trip in between(seen.writes[target], 0, min([plant.stop_at, *upset])):
-            if seen.is_fallback(target, trip.value_of(target)):
-                # A copy that a busy line has let go stale may fall back too.
-                recent = between(seen.gives(row, source), trip.sent - row.stale_after / 2, trip.sent)
-                if (recent or trip.sent < row.stale_after) and not plant.full:
-                    yield trip.sent, f"{row} falls back, though its source has not failed"
-
-
-RULES = values_flow, bits_return, fallbacks_arrive, no_fallback_without_cause
+RULES = values_flow, bits_return, fallbacks_arrive

@@ -1,16 +1,62 @@
-"""Who may have a line, and how long the others wait. Each rule yields (time, what is wrong)."""
+"""Whose turn it is on a line where nothing fails. Each rule yields (time, what is wrong).
+
+Beside failures the promises set the bounds. These rules are stricter: they allow no idle time, and no wrong order.
+"""
 
 import itertools
 import math
-from bisect import bisect_left
-from collections import Counter, defaultdict
+from bisect import bisect_left, bisect_right
 
 from tests.simulation import spans
-from tests.simulation.evidence import SENT, SLACK, between
-from tests.simulation.plant import GUARD
+from tests.simulation.evidence import SENT, SLACK, between, first_from, last_before
+from tests.simulation.freshness import lies
 
 WRITES_IN_A_ROW = 4
-DEAD_SHARE, DEAD_BURST = 0.1, 2
+_REMEMBERED = 12  # For this many T, a line may still be getting back in step after a failure.
+
+
+def _upsets(seen):
+    found = {}
+    for line, outages in seen.history.outages.items():
+        failures = [each for each in seen.history.trips[line] if not each.confirmed or each.after_failure]
+        upsets = [(each.sent, each.over + _REMEMBERED * line.t) for each in failures]
+        upsets += [(start, end + SLACK) for start, end in outages]
+        upsets += [(start, end + SLACK) for start, end in seen.history.reloaded.items()]
+        found[line] = spans.union(upsets)
+    return found
+
+
+def _is_calm(seen, cell, start, end):
+    line, last = seen.plant.line_of(cell), last_before(seen.writes[cell], start)
+    is_upset = spans.touches(seen.once(_upsets)[line], start, end) or (last and not last.confirmed)
+    is_lost = (latest := last_before(seen.trips[cell.station], start)) and not latest.answered
+    return line.in_flight == 1 and not (is_upset or is_lost)
+
+
+def _hold_up(seen, line, start, end, may_go_first):
+    """What kept a request waiting from `start` to `end` that should not have, if anything did."""
+    trips = seen.history.trips[line]
+    for at in itertools.count(bisect_right(trips, start + SLACK, key=SENT)):
+        free = max(start, trips[at - 1].over + line.silence if at else 0)
+        following = min(trips[at].sent if at < len(trips) else math.inf, end)
+        if following > free + SLACK:
+            return f"the line was idle from {free:.3f} to {following:.3f}"
+        if following >= end:
+            return None
+        if not may_go_first(trips, at):
+            return f"this went first, at {following:.3f}: {trips[at]}"
+    return None
+
+
+def cleared_in_time(seen):
+    """A 1 over a stale copy lasts only for the transaction on the wire, and other urgent writes."""
+    for bit, found in seen.once(lies).items():
+        for start, end in found:
+            last = last_before(seen.writes[bit], start)
+            if (last and not last.value_of(bit)) or not _is_calm(seen, bit, start, end):
+                continue
+            if why := _hold_up(seen, seen.plant.line_of(bit), start, end, lambda trips, at: seen.is_urgent(trips[at])):
+                yield start, f"{bit} is 1 over a stale copy until {end:.3f}; {why}"
 
 
 def _may_precede_a_write(trips, at):
@@ -18,73 +64,43 @@ def _may_precede_a_write(trips, at):
     return trips[at].writes or (len(before) == WRITES_IN_A_ROW and all(each.writes for each in before))
 
 
-def _probes(trips):
-    """After two silences in a row, the next read may only ask whether the unit is there. Its values go nowhere."""
-    silences, due = 0, False
-    for trip in trips:
-        if due and not trip.writes:
-            due = False
-            yield trip
-        silences = silences + 1 if trip.silent else 0
-        due |= silences >= 2
-
-
 def commands_go_first(seen):
-    """From the reply that brings a new command, or tells of STOP, to the write that passes it on."""
-    plant = seen.plant
-    for row in (each for each in plant.rows if each.command):
-        source, target, last = row.source[0], row.target[0], None
-        line = plant.line_of(target)
-        failed = [
-            (each.sent, each.due + row.stale_after)
-            for each in seen.trips[target.station]
-            if not each.confirmed and each.writes
-        ]
-        excused = spans.union([*seen.unreachable[target.station], *failed, *seen.backed_off(target)])
-        probes = set(_probes(seen.trips[source.station]))
-        polls = (each for each in between(seen.reads[source], 0, plant.stop_at - 1) if each not in probes)
-        for trip in (each for each in polls if each.reply == "good"):
-            value = row.value_for(row.on_fail) if trip.stopped and row.fails_on_stop else trip.value_of(source)
-            news, last = value not in (last, None), value
-            if not news or trip.silent or seen.in_doubt(trip.station.line, trip.sent):
+    """From the reply that brings a new command to the write that passes it on."""
+    for row in (each for each in seen.plant.rows if each.command and each.kind == "plain"):
+        source, target, (since, until) = row.source[0], row.target[0], seen.life(row)
+        for before, trip in itertools.pairwise(between(seen.gives(row), since, until - 1)):
+            if trip.value_of(source) == before.value_of(source):
                 continue
-            written = between(seen.writes[target], 0, trip.ended)
-            if written and written[-1].value_of(target) == value:
-                continue
-            start = trip.ended
-            left = next((each.sent for each in between(seen.writes[target], start, math.inf)), plant.stop_at)
-            if row.status and seen.is_fallback(target, value):  # it waits for the 0, perhaps on another line
-                start = max([start, *(each.ended for each in between(seen.writes[row.status], start - 1, left))])
-            if not spans.touches(excused, trip.ended, trip.ended):
-                seen.counts["commands"] += 1
-                for piece in spans.without([(start, min(left, plant.stop_at))], excused)[:1]:
-                    if why := seen.hold_up(line, *piece, _may_precede_a_write):
-                        yield trip.ended, f"the command {row} waits until {left:.3f}; {why}"
+            left = min(write.sent if (write := first_from(seen.writes[target], trip.ended)) else math.inf, until)
+            is_sure = not spans.touches(seen.once(_upsets)[trip.station.line], trip.sent, trip.ended)
+            if is_sure and not trip.after_failure and _is_calm(seen, target, trip.ended, left):
+                seen.counts["commands on a calm line"] += 1
+                if why := _hold_up(seen, seen.plant.line_of(target), trip.ended, left, _may_precede_a_write):
+                    yield trip.ended, f"the command {row} waits until {left:.3f}; {why}"
 
 
 def _reads_waiting(seen, line):
     """When a poll of a unit that has never failed is surely in the queue: two periods after its last cycle ended."""
     plant, found = seen.plant, []
-    for row in plant.rows:
-        name = row.source[0].station
-        if plant.line_of(row.source[0]) is not line:
-            continue
-        failed = next((each.sent for each in seen.trips[name] if not each.confirmed), plant.stop_at)
-        upsets = [
-            (fault.start, math.inf)
-            for cell in filter(None, (row.target[0], row.status))
-            for fault in plant.faults_of(cell.station, 0, math.inf)
-        ]
-        reads, own = between(seen.reads[row.source[0]], 0, failed), []
+    for row in (each for each in plant.rows if plant.line_of(each.source[0]) is line):
+        ends = {cell.station for cell in (row.source[0], row.target[0], row.status) if cell}
+        failed = [each.sent for name in ends for each in seen.trips[name] if not each.confirmed]
+        reads = between(seen.reads[row.source[0]], 0, min(seen.stop, *plant.reloads, *failed, math.inf))
         for one, following in itertools.pairwise(reads):
-            writes = [
-                each
-                for cell in (row.target[0], row.status)
-                for each in between(seen.writes[cell], one.sent, following.sent)
-            ]
-            own.append((max(min(each.ended, each.due) for each in (one, *writes)) + 2 * row.every, following.sent))
-        found += spans.without(spans.union(own), spans.union(upsets))
+            if following.sent - one.sent > 2 * row.every:
+                cycle = [
+                    each
+                    for cell in (*row.target, row.status)
+                    for each in between(seen.writes[cell], one.sent, following.sent)
+                ]
+                found.append((max(each.over for each in (one, *cycle)) + 2 * row.every, following.sent))
     return spans.union(found)
+
+
+def _begins_a_write(seen, trip):
+    """A row that must go in several parts takes one turn."""
+    row = seen.row_of.get(trip.cells[0])
+    return not (row and trip.station.single_writes) or trip.cells[0] == row.target[0]
 
 
 def reads_keep_a_share(seen):
@@ -92,59 +108,27 @@ def reads_keep_a_share(seen):
         for start, end in _reads_waiting(seen, line):
             run = 0
             for trip in between(trips, start, end):
-                run = run + (not seen.is_urgent(trip)) if trip.writes else 0
+                run = run + (not seen.is_urgent(trip) and _begins_a_write(seen, trip)) if trip.writes else 0
                 seen.counts["writes ahead of a waiting read"] += trip.writes
                 if run == WRITES_IN_A_ROW + 1:
                     yield trip.sent, f"{run} writes in a row on {line.name}, while a read waits"
 
 
-def _hopeless(trips):
-    """Tries of a unit that is known to be dead, and of a read that it is known to ignore."""
-    answered, silences, ignored = defaultdict(set), defaultdict(list), Counter()
-    for trip in trips:
-        unit, request = trip.station, (trip.writes, trip.cells[0], len(trip.cells))
-        if not trip.silent:
-            silences[unit], ignored[request] = [], 0
-            if trip.confirmed and not trip.writes:
-                answered[unit].add(request)
-            continue
-        tried = set(silences[unit])
-        dead = len(silences[unit]) >= 3 and (len(tried & answered[unit]) >= 2 if answered[unit] else len(tried) >= 3)
-        if dead or (ignored[request] >= 3 and not trip.writes):
-            yield trip
-        silences[unit].append(request)
-        ignored[request] += 1
-
-
-def the_dead_take_a_tenth(seen):
-    """A leaky bucket holds this for every stretch of time at once."""
-    for line, trips in seen.history.trips.items():
-        waiting, level, last, longest = _reads_waiting(seen, line), 0.0, 0.0, 0.0
-        for trip in _hopeless(trips):
-            if spans.touches(waiting, trip.sent, trip.sent):
-                seen.counts["hopeless tries while live units waited"] += 1
-                took = trip.due - trip.sent + GUARD
-                level, last = max(level - DEAD_SHARE * (trip.sent - last), 0) + took, trip.sent
-                longest = max(longest, took)
-                if level > (DEAD_BURST + DEAD_SHARE) * longest + SLACK:
-                    yield trip.sent, f"the dead are {level:.2f} s over their share of {line.name}: {trip}"
-
-
 def parts_follow_a_refusal(seen):
-    """Judged on TCP, where nothing else can keep the parts of a refused read from going at once."""
+    """Judged on a device's own connection, where nothing else can hold up the parts of a refused read."""
     plant = seen.plant
-    for row in filter(plant.can_work, plant.rows):
-        station, reads = plant.stations[row.source[0].station], seen.reads[row.source[0]]
-        if station.line.baud or station.ignored or station.over_size != "refuse":
+    for row in plant.rows:
+        station, (since, until) = plant.stations[row.source[0].station], seen.life(row)
+        only_refuses = station.over_size == "refuses" and all(each.kind == "refuses" for each in station.quirks)
+        if not (station.line.direct and only_refuses) or seen.troubles(row.source) or plant.faults_of(station.name):
             continue
-        gives = seen.gives(row, row.source[0])
-        for trip in (each for each in reads if each.reply == "refusal" and each.sent < plant.stop_at - row.every):
+        gives = seen.gives(row)
+        for trip in between(seen.reads[row.source[0]], since, min([until, *plant.reloads]) - row.every):
             at = bisect_left(gives, trip.sent, key=SENT)
-            due = not at or trip.sent - gives[at - 1].sent > 0.95 * row.every
-            if due and not plant.faults_of(station.name, 0, trip.sent + row.every):
+            if trip.reply == "refusal" and (not at or trip.sent - gives[at - 1].sent > 0.95 * row.every):
                 seen.counts["parts of refused reads"] += 1
                 if at == len(gives) or gives[at].sent > trip.sent + 0.9 * row.every:
                     yield trip.sent, f"{row} is not read in the cycle of: {trip}"
 
 
-RULES = commands_go_first, reads_keep_a_share, the_dead_take_a_tenth, parts_follow_a_refusal
+RULES = cleared_in_time, commands_go_first, reads_keep_a_share, parts_follow_a_refusal

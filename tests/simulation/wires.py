@@ -6,7 +6,7 @@ import trio
 
 from protocols.links.connection import Connection
 from protocols.links.link import DialledLink, LinkError
-from tests.simulation.frames import PARSERS
+from tests.simulation.frames import PARSERS, unit_of
 from tests.simulation.history import Trip
 
 _DIALLING, _DIALLING_IN_VAIN = 0.001, 3.0
@@ -20,13 +20,12 @@ class WireLink(DialledLink):
         self.devices = [each for each in world.devices if each.station.line.name == called]
         self.line = self.devices[0].station.line
         self.outages = world.history.outages[self.line]
-        self.outages.append([0.0, math.inf])
         self.connection = None
         self.clear_at = 0.0  # when the last reply has left the wire
 
     async def open(self, nursery):
         await trio.sleep(_DIALLING)
-        if not (self.line.baud or self.devices[0].powered(trio.current_time())):
+        if self.line.direct and not self.devices[0].powered(trio.current_time()):
             await trio.sleep(self.world.dice.choice((0, _DIALLING_IN_VAIN)))
             raise LinkError(f"cannot connect to {self.spec}")
         self.outages[-1][1] = trio.current_time()
@@ -40,10 +39,10 @@ class WireConnection(Connection):
         self._link, self._line, self._world = link, link.line, link.world
         self._opened = trio.current_time()
         self._receive = None
-        if not self._line.baud:
+        if self._line.direct:
             # A device that goes down may say so. If not, the bridge finds out when it next sends.
-            for fault in self._world.plant.faults_of(link.devices[0].station.name, self._opened, math.inf):
-                if fault.kind == "restart" and fault.start > self._opened and self._world.dice.random() < 0.5:
+            for fault in self._world.plant.faults_of(link.devices[0].station.name, "restart"):
+                if fault.start > self._opened and self._world.dice.random() < 0.5:
                     self._world.at(fault.start, self._reset)
 
     async def pump(self, receive):
@@ -59,15 +58,16 @@ class WireConnection(Connection):
     def send(self, data):
         if self.closed:
             return
-        now, line, devices = trio.current_time(), self._line, self._link.devices
-        device = next(each for each in devices if not line.baud or each.station.unit == data[0])
+        now, line, devices = self._world.agenda.now, self._line, self._link.devices
+        unit = unit_of(devices[0].station.protocol, data)
+        device = next(each for each in devices if each.station.unit == unit)
         request = PARSERS[device.station.protocol](device.station.name, data)
         heard = now + len(data) * line.char_time + line.silence
         due = heard + request.reply_size * line.char_time + line.timeout
         trip = Trip(device.station, request.cells, request.values is not None, request.values, now, due)
         self._world.history.trips[line].append(trip)
         self.quiet_at = heard
-        if line.baud or not device.lost_power(self._opened, now):
+        if not line.direct or not device.lost_power(self._opened, now):
             device.hear(request, trip, heard, lambda frame, later: self._carry(frame, trip, later))
         elif device.powered(now):
             self._world.at(now + _DIALLING, self._reset)

@@ -1,75 +1,97 @@
-"""Runs the real bridge in a simulated plant, in virtual time."""
+"""Runs the real bridge in a simulated plant, in virtual time. No other file but the planted bugs knows its insides."""
 
-import heapq
-import itertools
 import logging
-import math
 import random
-from functools import partial
+import sys
+import traceback
+from contextlib import ExitStack
 from pathlib import Path
 from unittest.mock import patch
 
 import trio
-import trio.testing
 
 from bridge.daemon.runtime import open_bridge
 from bridge.settings.load import load
-from protocols.links.alarm import Alarm
+from protocols.links import alarm, factory
+from tests.simulation import configuration
+from tests.simulation.clients import ServerLink
+from tests.simulation.clock import Agenda
 from tests.simulation.devices import Device
 from tests.simulation.history import History
 from tests.simulation.values import Values
 from tests.simulation.wires import WireLink
 
+_FILE = Path(__file__).with_name("simulated.toml")  # It does not exist, but the points files are found from it.
+_LONGEST_STOP = 120.0
+
 
 class World:
-    def __init__(self, plant, seed):
-        self.plant, self.dice = plant, random.Random(seed)
-        self.history, self.values = History(), Values(plant.rows)
-        self._agenda, self._order, self._sleep = [], itertools.count(), trio.CancelScope()
+    def __init__(self, plant, seed, check_every):
+        self.plant, self.dice, self.agenda = plant, random.Random(seed), Agenda()
+        self.history, self.values = History.of(plant), Values(plant)
         self.devices = [Device(each, self) for each in plant.stations.values()]
+        self._check_every, self._steps, self._check_invariants = check_every, 0, None
 
     def at(self, when, act):
-        heapq.heappush(self._agenda, (when, next(self._order), act))
-        self._sleep.deadline = min(self._sleep.deadline, when)
+        self.agenda.enter(when, lambda: act(self.agenda.now))
 
-    async def _keep_agenda(self):
-        agenda = self._agenda
-        while True:
-            with trio.move_on_at(agenda[0][0] if agenda else math.inf) as self._sleep:
-                await trio.sleep_forever()
-            self._sleep = trio.CancelScope()
-            while agenda and agenda[0][0] <= trio.current_time():
-                heapq.heappop(agenda)[2](trio.current_time())
+    def make_link(self, spec, name):
+        return (ServerLink if spec.listen else WireLink)(self, spec, name)
 
-    async def run(self, config):
+    def _after_step(self):
+        self._steps += 1
+        if self._check_invariants and not self._steps % self._check_every:
+            self._check_invariants()
+
+    async def run(self, first, later):
+        alarm._current.set(self.agenda)
         async with trio.open_nursery() as nursery:
-            nursery.start_soon(self._keep_agenda)
-            async with open_bridge(config):
+            nursery.start_soon(self.agenda.run, self._after_step, self.plant.stop_at + _LONGEST_STOP)
+            async with open_bridge(first) as bridge:
+                self._check_invariants = getattr(bridge, "check_invariants", None)
+                for when, config in zip(self.plant.reloads, later, strict=True):
+                    await trio.sleep_until(when)
+                    await bridge.apply(config)
+                    self.history.reloaded[when] = self.agenda.now
                 await trio.sleep_until(self.plant.stop_at)
-            self.history.ended = trio.current_time()
+                self.history.stopped = self.agenda.now
             nursery.cancel_scope.cancel()
 
 
 class _Log(logging.Handler):
-    def __init__(self, lines):
+    def __init__(self, world):
         super().__init__()
-        self._lines = lines
+        self._world = world
 
     def emit(self, record):
-        self._lines.append((trio.current_time(), self.format(record)))
+        self._world.history.log.append((self._world.agenda.now, self.format(record)))
 
 
-def simulate(plant, seed, text=None):
-    """The history of one run. `text` stands in for the plant's own configuration."""
-    world = World(plant, seed)
-    config = load(Path("simulated.toml"), (text or plant.text()).encode())
-    with (
-        patch("bridge.traffic.keeper.make_link", partial(WireLink, world)),
-        patch("bridge.traffic.channel.FineAlarm", Alarm),
-        patch.object(logging.root, "handlers", [_Log(world.history.log)]),
-        # Trio shuffles the tasks that are ready. These are the hooks that it keeps for Hypothesis to seed that.
-        patch("trio._core._run._ALLOW_DETERMINISTIC_SCHEDULING", True),
-        patch("trio._core._run._r", random.Random(seed)),
-    ):
-        trio.run(world.run, config, clock=trio.testing.MockClock(autojump_threshold=0))
+def _replaced(name, real, stand_in):
+    """A patch for each module of the bridge that has imported it, whatever that module is called."""
+    modules = [module for title, module in sys.modules.items() if title.startswith("bridge.")]
+    return [patch.object(module, name, stand_in) for module in modules if vars(module).get(name) is real]
+
+
+def simulate(plant, seed, check_every=1):
+    """The history of one run. The bridge checks its own invariants after every so many steps."""
+    world = World(plant, seed, check_every)
+    first, *later = (load(_FILE, configuration.text(plant, when).encode()) for when in (0.0, *plant.reloads))
+    with ExitStack() as patches:
+        for each in (
+            *_replaced("make_link", factory.make_link, world.make_link),
+            *_replaced("FineAlarm", alarm.FineAlarm, alarm.Alarm),
+            patch.object(logging.root, "handlers", [_Log(world)]),
+            # Trio shuffles the tasks that are ready. These are the hooks that it keeps for Hypothesis to seed that.
+            patch("trio._core._run._ALLOW_DETERMINISTIC_SCHEDULING", True),
+            patch("trio._core._run._r", random.Random(seed)),
+        ):
+            patches.enter_context(each)
+        try:
+            trio.run(world.run, first, later, clock=world.agenda)
+        except Exception as error:
+            while isinstance(error, ExceptionGroup):
+                error = error.exceptions[0]
+            world.history.crash = f"{error!r}\n{''.join(traceback.format_tb(error.__traceback__)[-5:])}"
+    world.history.ended = world.agenda.now
     return world.history
