@@ -51,7 +51,8 @@ def values_land_in_their_place(seen):
         exits = {row.value_for(row.setting("on_exit", when)) for when in (0, math.inf, *seen.plant.reloads)}
         for source, target in zip(row.source, row.target, strict=True):
             gives = seen.reads[source] if row.kind == "float" else seen.gives(row, source)
-            first_given = {trip.value_of(source): trip.ended for trip in reversed(gives) if trip.reply == "good"}
+            came = [trip for trip in gives if trip.reply == "good" and trip.ended < math.inf]
+            first_given = {trip.value_of(source): trip.ended for trip in reversed(came)}
             for trip in seen.writes[target]:
                 seen.counts["values written"] += 1
                 value = trip.value_of(target)

@@ -3,7 +3,7 @@
 import math
 from collections import defaultdict
 
-from tests.simulation.evidence import STEADY, between, last_before, overlapping
+from tests.simulation.evidence import DEAD, between, last_before, overlapping
 from tests.simulation.plant import GUARD
 
 READ_SHARE, WRITE_SHARE = 0.1, 0.2
@@ -120,7 +120,7 @@ def rotation(seen, line, start, end):
 def recovery(seen, station, trouble, end):
     """How long a place may stay unserved after a trouble. Unless the unit was wholly silent, it may be backed off."""
     station = seen.plant.stations[station]
-    is_plain = trouble.kind in STEADY[:2] and not station.quirks and station.over_size == "refuses"
+    is_plain = trouble.kind in DEAD and not station.quirks and station.over_size == "refuses"
     return rotation(seen, station.line, trouble.end, end) + (0 if is_plain else BACK_OFF)
 
 

@@ -3,7 +3,7 @@
 import math
 
 from tests.simulation import bounds, service
-from tests.simulation.evidence import STEADY, between, first_from, last_before, overlapping
+from tests.simulation.evidence import DEAD, STEADY, between, first_from, last_before, overlapping
 from tests.simulation.frames import NO_ANSWER
 from tests.simulation.freshness import lies
 from tests.simulation.plant import BIT_AREAS
@@ -66,7 +66,9 @@ def _outdated_values(seen, row):
     line = seen.plant.line_of(target)
     for trip in () if target.area in BIT_AREAS or seen.plant.full else between(seen.writes[target], *seen.life(row)):
         value, newer = trip.value_of(target), last_before(readings, trip.sent - 2 * row.every - 2 * line.t)
-        if not newer or seen.is_fallback(target, value) or not 0 < (newer.value_of(source) - value) % 128 < 64:
+        if not newer or seen.is_fallback(target, value):
+            continue
+        if any(each.value_of(source) == value for each in between(seen.gives(row), newer.sent, trip.sent)):
             continue
         waits = (
             _cycle(seen, row, newer.ended, trip.sent) + 2 * line.t + bounds.taken(seen, line, newer.ended, trip.sent)
@@ -125,14 +127,14 @@ def _fallback(seen, row, trouble):
         return
     fallbacks = (each for each in between(seen.writes[target], start, until) if each.value_of(target) == row.fallback)
     end = min(next((each.sent for each in fallbacks), until), trouble.end)
-    bound = row.every + (source.retries + 3) * source.line.t
+    bound = row.every + (source.retries + 3) * (source.line.t if source.line.baud else source.line.timeout)
     seen.counts["failed sources with a fallback"] += end > start
     if end - start <= bound or _is_held_by_its_status(seen, row, start, end):
         return
     if len(overlapping(seen.source_troubles(row), start - bounds.BACK_OFF, start)) > 1:
         return  # It was not being read as usual when this trouble began.
     # When the whole unit has failed, its other rows are no excuse. A bad range must be searched for.
-    is_whole = trouble.kind in ("off", "restart")
+    is_whole = trouble.kind in DEAD
     bound += bounds.taken(seen, source.line, start, end, lambda trip: not is_whole or trip.station is not source)
     bound += row.every if seen.reload_in(start - row.every, end) else 0
     for cell in filter(None, (row.status, target)):

@@ -7,7 +7,7 @@ busy     refuses about half of the requests  lossy    about half of the requests
 corrupt  garbles about half of the replies   stop     a PLC in STOP, which goes on answering
 stall    queues requests, and answers later  freeze   answers the first request late, and drops the rest
 blip     loses exactly one reply             hiccup   stalls once, for less than a timeout and its retry
-nan      its floats are NaN
+nan      its floats are NaN                  hang     takes connections, and answers nothing
 
 Quirks befall the requests that touch certain cells:
 
@@ -83,7 +83,8 @@ class Device:
                 trip.reply = "0B"
                 self._world.at(now + line.gateway_wait, lambda later: send(request.refusal(NO_ANSWER, False), later))
 
-        if kind in ("off", "restart") or self._unlucky(now, "lossy", 0.3) or (kind == "freeze" and self._free_at > now):
+        is_deaf = kind in ("off", "restart", "hang") or (kind == "freeze" and self._free_at > now)
+        if is_deaf or self._unlucky(now, "lossy", 0.3):
             lose()
             return
         if kind in ("blip", "hiccup") and trip.fair:

@@ -13,8 +13,9 @@ from tests.simulation.values import NAN, PRESETS, Values
 
 SLACK = 0.002  # for rounding; no time passes while the bridge computes
 SENT = attrgetter("sent")
-STEADY = ("off", "restart", "refuses", "ignores", "cuts")  # Every request that meets one of these fails.
-LOSES_REPLIES = ("off", "restart", "lossy", "corrupt", "stall", "freeze", "no answer")
+DEAD = ("off", "restart", "hang")
+STEADY = (*DEAD, "refuses", "ignores", "cuts")  # Every request that meets one of these fails.
+LOSES_REPLIES = (*DEAD, "lossy", "corrupt", "stall", "freeze", "no answer")
 
 
 def between(trips, start, end):

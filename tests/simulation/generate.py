@@ -39,7 +39,9 @@ class _Drawing:
 
     def plant(self):
         dice = self.dice
-        plc = self.station("plc", dice.choice(("xgt", "xgt", "xgt", "cnet", "bus", "tcp", "pipelined", "gateway")))
+        plc = self.station(
+            "plc", dice.choice(("xgt", "xgt", "xgt", "cnet", "bus", "bus", "tcp", "pipelined", "gateway"))
+        )
         places = [self.field] * 4 + ["tcp", "tcp", "pipelined"]
         drives = [self.station(f"drive{n}", dice.choice(places)) for n in range(dice.choice((1, 1, 1, 2, 2, 4)))]
         count = dice.choice((0, 0, 1, 1, 2, 3, 5, 7, 12))
@@ -66,7 +68,7 @@ class _Drawing:
     def station(self, name, place):
         dice = self.dice
         if place == "bus":
-            made = Station(name, "modbus-rtu", self.bus, next(self._units), dice.uniform(0.005, 0.05))
+            made = Station(name, "modbus-rtu", self.bus, next(self._units), dice.uniform(0.005, 0.07))
         elif place == "gateway":
             made = Station(name, "modbus-tcp", self.gateway, next(self._units), dice.uniform(0.02, 0.06))
         elif place == "cnet":
@@ -140,7 +142,7 @@ class _Drawing:
             row = self.row(source, cells(drive.name, "hr", SPEED, 2), every)
             row.on_fail, row.on_exit = dice.choice(("hold", "zero")), "hold"
         else:
-            size = dice.choice((1, 1, 2, 4))
+            size = dice.choice((1, 1, 2, 4, 4))
             row = self.row(cells(plc.name, words, at, size), self.place(drive, size), every)
         row.command = row.on_change = True
         row.fails_on_stop = plc.protocol == "xgt" and self.chance(0.7)

@@ -70,8 +70,8 @@ class Upsets:
         dice, plant = self.dice, self.plant
         for station in self.stations:
             bits = [bit for bit in plant.status_bits if bit.station == station.name]
-            if bits and self.chance(0.15):
-                wrong = dice.choice((bits, [dice.choice(bits)]))
+            if bits and self.chance(0.22):
+                wrong = dice.choice((bits, bits, [dice.choice(bits)]))
                 station.quirks.append(Quirk("refuses", frozenset(wrong), *self.span()))
         if self.chance(0.1):
             target = dice.choice(plant.rows).target
@@ -99,6 +99,7 @@ class Upsets:
         kinds = ["off", "off", "restart", "restart", "lossy", "corrupt", "blip", "blip"]
         kinds += [] if station.is_plc else ["busy"]
         kinds += [] if line.gateway_wait else ["stall", "stall", "freeze"]
+        kinds += ["hang"] * 3 if line.direct else []
         kinds += ["hiccup"] * (4 if line.in_flight > 1 else 1) if line.direct else []
         kinds += ["stop"] * 5 if station.protocol == "xgt" else []
         kinds += ["nan"] * 5 if any(row.kind == "float" for row in self.sourced_from(station)) else []
@@ -142,9 +143,9 @@ class Upsets:
             row.until = when
 
     def narrow(self, when):
-        for row in self.some_rows(when, 6):
+        for row in self.some_rows(when, 12):
             if row.kind == "plain" and len(row.source) > 1 and not (row.status or row.heartbeat or row.edits):
-                first = self.dice.randrange(len(row.source) // 2 + 1)
+                first = self.dice.choice((0, 1, 1, len(row.source) // 2))
                 part = slice(first, first + len(row.source) // 2)
                 row.until = when
                 rest = {"source": row.source[part], "target": row.target[part], "since": when, "until": math.inf}

@@ -3,8 +3,9 @@
 import logging
 import random
 import sys
+import time
 import traceback
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from unittest.mock import patch
 
@@ -67,26 +68,55 @@ class _Log(logging.Handler):
         self._world.history.log.append((self._world.agenda.now, self.format(record)))
 
 
+def _modules(*packages):
+    return [module for name, module in sys.modules.items() if name.startswith(packages)]
+
+
 def _replaced(name, real, stand_in):
     """A patch for each module of the bridge that has imported it, whatever that module is called."""
-    modules = [module for title, module in sys.modules.items() if title.startswith("bridge.")]
-    return [patch.object(module, name, stand_in) for module in modules if vars(module).get(name) is real]
+    return [patch.object(module, name, stand_in) for module in _modules("bridge.") if vars(module).get(name) is real]
+
+
+@contextmanager
+def _repeatable_sets():
+    """A set of objects is in the order of their addresses, and a seed must give the same run in every process."""
+    numbers = {}
+
+    def number(thing):
+        # The thing is kept, or another could get its address.
+        return (numbers.get(id(thing)) or numbers.setdefault(id(thing), (len(numbers), thing)))[0]
+
+    kinds = [
+        each
+        for module in _modules("bridge.polling", "bridge.traffic", "bridge.daemon", "bridge.steps")
+        for each in vars(module).values()
+        if isinstance(each, type) and each.__module__ == module.__name__ and each.__hash__ is object.__hash__
+    ]
+    for kind in kinds:
+        kind.__hash__ = number
+    try:
+        yield
+    finally:
+        for kind in set(kinds):
+            del kind.__hash__
 
 
 def simulate(plant, seed, check_every=1):
     """The history of one run. The bridge checks its own invariants after every so many steps."""
     world = World(plant, seed, check_every)
-    first, *later = (load(_FILE, configuration.text(plant, when).encode()) for when in (0.0, *plant.reloads))
     with ExitStack() as patches:
         for each in (
             *_replaced("make_link", factory.make_link, world.make_link),
             *_replaced("FineAlarm", alarm.FineAlarm, alarm.Alarm),
+            *_replaced("perf_counter", time.perf_counter, world.agenda.current_time),
+            _repeatable_sets(),
             patch.object(logging.root, "handlers", [_Log(world)]),
             # Trio shuffles the tasks that are ready. These are the hooks that it keeps for Hypothesis to seed that.
             patch("trio._core._run._ALLOW_DETERMINISTIC_SCHEDULING", True),
             patch("trio._core._run._r", random.Random(seed)),
         ):
             patches.enter_context(each)
+        first, *later = (load(_FILE, configuration.text(plant, when).encode()) for when in (0.0, *plant.reloads))
         try:
             trio.run(world.run, first, later, clock=world.agenda)
         except Exception as error:
