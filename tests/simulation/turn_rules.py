@@ -79,6 +79,14 @@ def commands_go_first(seen):
                     yield trip.ended, f"the command {row} waits until {left:.3f}; {why}"
 
 
+def _of_its_poll(seen, row):
+    """Rows with one source and one period share a cycle, which lasts until the last of their trips."""
+    for each in seen.plant.rows:
+        if (each.source[0].station, each.every) == (row.source[0].station, row.every):
+            yield seen.reads[each.source[0]]
+            yield from (seen.writes[cell] for cell in (*each.target, each.status))
+
+
 def _reads_waiting(seen, line):
     """When a poll of a unit that has never failed is surely in the queue: two periods after its last cycle ended."""
     plant, found = seen.plant, []
@@ -88,11 +96,7 @@ def _reads_waiting(seen, line):
         reads = between(seen.reads[row.source[0]], 0, min(seen.stop, *plant.reloads, *failed, math.inf))
         for one, following in itertools.pairwise(reads):
             if following.sent - one.sent > 2 * row.every:
-                cycle = [
-                    each
-                    for cell in (*row.target, row.status)
-                    for each in between(seen.writes[cell], one.sent, following.sent)
-                ]
+                cycle = [each for trips in _of_its_poll(seen, row) for each in between(trips, one.sent, following.sent)]
                 found.append((max(each.over for each in (one, *cycle)) + 2 * row.every, following.sent))
     return spans.union(found)
 
