@@ -31,8 +31,11 @@ def _living(seen, line):
     return spans.union(found)
 
 
-def _cost(trip):
+def _cost(seen, trip):
     """The least that a failure takes from its line."""
+    following = first_from(seen.history.trips[trip.station.line], math.nextafter(trip.sent, math.inf))
+    if trip.reply == "garbled" and following and abs(following.sent - trip.due - GUARD / 2) < GUARD / 2 + SLACK:
+        return following.sent - trip.sent  # The bridge sat out the timeout for a better reply, with work waiting.
     return trip.over - trip.sent + (GUARD if trip.silent and trip.station.line.baud else 0)
 
 
@@ -55,7 +58,8 @@ def p3_failures_keep_to_their_share(seen):
                 seen.counts["known failures beside the living"] += 1
                 if (level := max(level - share * (trip.sent - last), 0)) == 0:
                     began, spent = trip.sent, 0.0
-                level, spent, last = level + _cost(trip), spent + _cost(trip), trip.sent
+                cost = _cost(seen, trip)
+                level, spent, last = level + cost, spent + cost, trip.sent
                 if level > _BURST * line.t + SLACK:
                     what = (
                         f"failing {'writes' if writes else 'reads'} took {spent:.2f} s of {line.name} since {began:.3f}"

@@ -1,6 +1,7 @@
 """Runs the bridge in random plants in virtual time, and holds what it did against every rule."""
 
 import argparse
+import gc
 import math
 import multiprocessing
 import sys
@@ -102,6 +103,8 @@ def main():
     add("--only", nargs="+", metavar="NAME", help="trace only these units or links, as in: bus gateway plc drive0")
     add("--config", action="store_true", help="begin the trace with each configuration file in full")
     options = parser.parse_args()
+    gc.freeze()
+    gc.set_threshold(100_000)  # A run keeps nearly all that it makes, so frequent collections find nothing.
     if options.trace is not None:
         return show(options.trace, *options.window, options.only, options.config)
     return survey(range(options.first, options.first + options.seeds), options.jobs, options.rule, options.check_every)

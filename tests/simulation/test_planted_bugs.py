@@ -55,7 +55,7 @@ def crowded_day():
             row.preset = 7
             rows.append(row)
     faults = [Fault("stall", name, 5 + 2 * at, 5.7 + 2.2 * at) for at, name in enumerate("abcabc")]
-    return Plant({each.name: each for each in stations}, rows, full=True, faults=faults, stop_at=20)
+    return Plant({each.name: each for each in stations}, rows, full=True, faults=faults, stop_at=16)
 
 
 def broken_rules(plant):

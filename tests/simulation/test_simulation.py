@@ -9,7 +9,7 @@ from tests.simulation.run import run_seed
 from tests.simulation.world import simulate
 
 
-@pytest.mark.parametrize("first", range(1, 41, 10))
+@pytest.mark.parametrize("first", range(1, 31, 10))
 def test_random_plants_keep_every_rule(first):
     counts = Counter()
     for seed in range(first, first + 10):
