@@ -13,7 +13,7 @@ def reads_stay_in_bounds(seen):
         most = math.inf if station.max_hole == "auto" else station.max_hole or 0
         reads = [each for each in seen.trips[name] if not each.writes and not station.is_plc]
         for trip in {(each.cells[0], len(each.cells)): each for each in reversed(reads)}.values():
-            runs = itertools.groupby(trip.cells, seen.values.sources.__contains__)
+            runs = itertools.groupby(trip.cells, lambda cell: cell in seen.values.sources or cell in seen.row_of)
             holes = [len(list(run)) for wanted, run in runs if not wanted]
             seen.counts["reads that cross a hole"] += bool(holes)
             if max(holes, default=0) > most * (16 if trip.cells[0].area in BIT_AREAS else 1):
@@ -24,6 +24,14 @@ def reads_stay_in_bounds(seen):
             for trip in between(reads, done, ban.until):
                 if ban.cell in trip.cells and (not ban.since or _has_waited_out(seen, station.line, done, trip.sent)):
                     yield trip.sent, f"{ban.cell} is in never_read since {ban.since:.3f}, and is read: {trip}"
+
+
+def targets_are_not_read(seen):
+    """docs/reliability.md: a Modbus read covers no register that nobody asked for. A target is only written."""
+    for name, station in seen.plant.stations.items():
+        reads = (each for each in seen.trips[name] if not (each.writes or station.is_plc))
+        if trip := next((each for each in reads if each.cells[0] in seen.row_of), None):
+            yield trip.sent, f"the target of {seen.row_of[trip.cells[0]]} is read: {trip}"
 
 
 def _has_waited_out(seen, line, start, end):
@@ -86,6 +94,7 @@ def no_internal_error(seen):
 
 RULES = (
     reads_stay_in_bounds,
+    targets_are_not_read,
     writes_stay_in_bounds,
     values_land_in_their_place,
     clients_are_told_the_truth,

@@ -32,7 +32,8 @@ def restart_signs(seen, name):
     """(since, known): two lost replies in a row, or a connection that the device ended. It may have restarted."""
     trips = [each for each in seen.trips[name] if each.fair]
     pairs = [(one, other) for one, other in itertools.pairwise(trips) if _is_lost(one) and _is_lost(other)]
-    signs = [(one.sent, other.over + SLACK) for one, other in pairs]
+    # Pipelined requests that are lost together are one event.
+    signs = [(one.sent, other.over + SLACK) for one, other in pairs if other.sent >= one.over - SLACK]
     line = seen.plant.stations[name].line
     for fault in seen.plant.faults_of(name, "off", "restart") if line.direct else ():
         signs += [(start, start) for start, _ in seen.history.outages[line] if start >= max(fault.start, SLACK)][:1]

@@ -4,7 +4,7 @@ import math
 
 from tests.simulation import bounds, service, spans
 from tests.simulation.evidence import SLACK, first_from
-from tests.simulation.plant import GUARD
+from tests.simulation.plant import FACTOR, GUARD, Cell
 
 _BURST = 3  # A share is an average. This many failures may come together, such as a read and its retries.
 
@@ -39,6 +39,14 @@ def _cost(seen, trip):
     return trip.over - trip.sent + (GUARD if trip.silent and trip.station.line.baud else 0)
 
 
+def _is_for_a_write(seen, trip):
+    """The write of a scaled value begins with a read of its factor."""
+    if trip.writes or trip.cells != [Cell(trip.station.name, "hr", FACTOR)]:
+        return trip.writes
+    asks = (each for each in seen.history.asks if each.writes and each.client.station == trip.station.name)
+    return any(each.client.kind == "inverter" and each.sent <= trip.sent < each.ended for each in asks)
+
+
 def _is_last_word(seen, trip):
     """What a reload takes away is left safe at once, whatever that costs."""
     return trip.writes and seen.reload_in(trip.sent, trip.sent) and seen.is_urgent(trip)
@@ -52,7 +60,7 @@ def p3_failures_keep_to_their_share(seen):
         living = _living(seen, line) if failures else []
         for writes, share in ((False, bounds.READ_SHARE), (True, bounds.WRITE_SHARE)):
             level = last = began = spent = 0.0
-            for trip in (each for each in failures if each.writes == writes):
+            for trip in (each for each in failures if _is_for_a_write(seen, each) == writes):
                 if not spans.touches(living, trip.sent, trip.sent):
                     continue
                 seen.counts["known failures beside the living"] += 1
