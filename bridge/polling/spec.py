@@ -14,6 +14,8 @@ from protocols.options import boolean, choice, key, listed, number, period, text
 
 _ROWS_IN_A_POLL = 500  # more would hold up the clients while their results are taken
 
+USUAL_REFRESH = 10.0  # whoever sets a longer one may be sparing a register that wears
+
 
 def _presets(value: object) -> tuple[Fraction, ...]:
     values = value.split() if isinstance(value, str) else value
@@ -33,7 +35,7 @@ class TransferKeys(RangeKeys):
     to: str = key(text, hint='to = "plc:D1000"')
     every: float = key(period, 1.0)
     write: str = key(choice("always", "on_change"), "always")
-    refresh: float = key(period, 10.0)
+    refresh: float = key(period, USUAL_REFRESH)
     on_fail: str | None = key(choice("hold", "zero", "preset"), None)
     preset: tuple[Fraction, ...] = key(_presets, ())
     on_plc_stop: str = key(choice("copy", "fail"), "copy")

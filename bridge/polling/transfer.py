@@ -16,7 +16,7 @@ from bridge.polling.outbox import Outbox
 from bridge.polling.poll import Reading
 from bridge.polling.retirement import Retirement
 from bridge.polling.signals import Status
-from bridge.polling.spec import TransferSpec, without_labels
+from bridge.polling.spec import USUAL_REFRESH, TransferSpec, without_labels
 from bridge.polling.target import Contact, Machine, Span, Target
 from bridge.polling.writer import Writer
 from protocols.links.alarm import Alarm
@@ -189,7 +189,7 @@ class Transfer:
             self.status.bit.judge(self._copy, fresh=False)
 
     def _keep_in_touch(self, now: float) -> None:
-        """An unchanged copy stays fresh only while its target is heard. Writing it is the last resort."""
+        """An unchanged copy stays fresh only while its target is heard."""
         spec, target, copy = self.spec, self.target, self._copy
         if copy.state is not WriteState.IDLE:
             return
@@ -197,7 +197,7 @@ class Transfer:
             return
         if target.condition.heard == -math.inf:  # a built-in or a broadcast, of which only a row's own write tells
             copy.rewrite()
-        elif spec.may_read_target and target.contact is not Contact.WRITE:
+        elif copy.refresh > USUAL_REFRESH and spec.may_read_target and target.contact is not Contact.WRITE:
             first_value = spec.target.read(min(spec.target_extent, spec.target_width), atom=spec.target_width)
             target.read_for_contact(spec.target.point.read if spec.target.point else first_value, copy.every, now)
         else:

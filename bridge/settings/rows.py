@@ -10,7 +10,7 @@ import attrs
 from bridge.devices.base import Place
 from bridge.devices.mapping import RangeMap
 from bridge.devices.spec import DeviceSpec
-from bridge.polling.spec import TransferKeys, TransferSpec
+from bridge.polling.spec import USUAL_REFRESH, TransferKeys, TransferSpec
 from bridge.routing.spec import RouteKeys, RouteSpec, by_unit
 from bridge.servers.spec import ServerSpec
 from bridge.settings import blocks, conversions
@@ -234,7 +234,8 @@ def _warn_of_wear(transfers: list[TransferSpec], devices: Directory, problems: P
         keys, name = each.keys, each.target.name
         watched = keys.write == "on_change" and (keys.status or keys.stale_after)
         is_written_instead = watched and name not in polled and not each.may_read_target
-        if is_written_instead and keys.refresh > max(each.stale_after, 10) and isinstance(devices[name], DeviceSpec):
+        is_long = keys.refresh > max(each.stale_after, USUAL_REFRESH)
+        if is_written_instead and is_long and isinstance(devices[name], DeviceSpec):
             polled.add(name)
             problems.warn(
                 each.locate("refresh"),
