@@ -18,7 +18,7 @@ from collections import deque
 from collections.abc import Callable
 from functools import partial
 
-from bridge.traffic.budget import BORROWS, RetryBudget, Ticket
+from bridge.traffic.budget import BORROWS, Permit, RetryBudget, Ticket
 from bridge.traffic.job import Job
 from bridge.traffic.liveness import LEAST_LIMIT, Attempt, Change, Failure, limit_for
 from bridge.traffic.outcome import HEARD, Meaning
@@ -32,6 +32,7 @@ READ_SHARE, WRITE_SHARE = 0.1, 0.2
 IDLE_READ_SHARE, IDLE_WRITE_SHARE = 0.5, 1.0  # while no unit on the link works
 FIRST_WAIT, LONGEST_WAIT = 1.0, 16.0  # before a repeat; it doubles only where the unit answers other requests
 _REFUSALS_BURST = 0.25  # seconds of the link
+_CLIENTS_BURST = 12  # tries that clients may make at once with turns that were kept for them, as in a scan of units
 _NEW_AGAIN = 60.0  # a client that gives the same value after so long gives a new command
 _PROBE = object()  # the key of a dead unit's ticket
 
@@ -69,6 +70,8 @@ class Admission:
             budget.longest_try = self._longest_try
             for unit in removed:
                 budget.release(unit, now)
+        for unit in self._units.known.values():
+            unit.liveness.forget_asked()
         self._review_link(now)
 
     def may_have_restarted(self) -> None:
@@ -105,34 +108,43 @@ class Admission:
         """None if the job may be sent."""
         order, caller = job.order, job.caller
         unit = order.unit
-        if job.permit or not (failure := unit.liveness.known_failure(order.key)):
+        if not (failure := unit.liveness.known_failure(order.key)):
             return None
-        if unit.liveness.dead and not (order.commands or order.is_probe) and self._units.can_probe(unit):
-            if order.probe:
+        if unit.liveness.dead and not (order.commands or order.is_probe):
+            if order.probe and (caller.background or unit.liveness.heard > -math.inf):  # a client may be scanning
                 unit.liveness.add_probe(order.key, order.probe)
-            self.keep_probing(unit, now)
-            return failure.last.fault
-        budget, ticket = self._budgets[order.commands, failure.refused], self._ticket(job, failure, now)
-        # A client cannot be called back, and a remembered refusal would be false news about a value that is new.
+            if self._units.can_probe(unit):
+                self.keep_probing(unit, now)
+                return failure.last.fault
+        if job.attempts:  # its retry is not worth a turn
+            return job.bad or failure.last.fault
+        # A remembered refusal would be false news about a value that is new, and a client cannot be called back.
         from_client = job.rank is not Rank.REPEAT and not caller.background
-        if caller.insists or (from_client and failure.refused):
-            job.permit = budget.grant(ticket, now)
-        else:
-            borrows = self._client_borrows(unit, budget, now) if from_client and job.rank is Rank.COMMAND else 0
-            job.permit = budget.admit(ticket, now, borrows=borrows)
+        if job.permit or caller.insists or (from_client and failure.refused):
+            return None
+        budget, ticket = self._budgets[order.commands, failure.refused], self._ticket(job, failure, now)
+        job.permit = budget.admit(ticket, now)
+        if not job.permit and from_client and job.rank is Rank.COMMAND:
+            job.permit = self._ahead_of_turn(unit, budget, ticket, now)
         return None if job.permit else failure.last.fault
 
-    def _client_borrows(self, unit: Unit, budget: RetryBudget, now: float) -> int:
-        """A client may stop every drive at once, so each failing unit may have its next turn ahead of time."""
+    def _ahead_of_turn(self, unit: Unit, budget: RetryBudget, ticket: Ticket, now: float) -> Permit | None:
+        """A client may stop every drive at once, so each failing unit may have one turn in a round ahead of time."""
         failing = sum(each.liveness.troubled for each in self._units.known.values())
-        has_had_turn = now < budget.last_turn(unit) + failing * self._longest_try / WRITE_SHARE
-        return 0 if has_had_turn else BORROWS[Rank.COMMAND] + failing
+        if now < unit.borrowed_at + failing * self._longest_try / WRITE_SHARE:
+            return None
+        if permit := budget.admit(ticket, now, borrows=BORROWS[Rank.COMMAND] + failing):
+            unit.borrowed_at = now
+        return permit
 
     def _ticket(self, job: Job, failure: Failure, now: float) -> Ticket:
         order = job.order
         if order.is_probe:
             return self._probe_ticket(order.unit, failure, now)
-        ticket = Ticket(order.unit, order.key, job.rank, failure.last.cost, now)
+        # Several scaled points may share the factor that is read for them.
+        key = order.key if order.writes or not order.parts else (order.key, order.parts[0].start)
+        ticket = Ticket(order.unit, key, job.rank, failure.last.cost, now)
+        ticket.unpaid_borrows = math.inf if job.caller.background else _CLIENTS_BURST
         ticket.stood = max((each.stood for each in job.untried), default=0.0)
         ticket.retry = job.caller.retry if order.commands else None
         if job.rank is Rank.REPEAT and not failure.refused:
@@ -155,7 +167,7 @@ class Admission:
         order = job.order
         unit = order.unit
         was_failing = unit.liveness.known_failure(order.key)
-        change = unit.liveness.served(order.key, order.probe, now, new_value=job.rank is Rank.COMMAND)
+        change = unit.liveness.served(order.key, order.probe, now, writes=order.writes)
         self.withdrawn(job, now)
         for budget in self._budgets.values() if was_failing else ():
             budget.cancel(unit, order.key, now)
@@ -164,7 +176,7 @@ class Admission:
     def heard(self, job: Job, now: float) -> None:
         """The unit has replied, and the job goes on."""
         unit = job.order.unit
-        self._act_on(unit.liveness.answered(job.order.key, now), unit, now)
+        self._act_on(unit.liveness.answered(None, now), unit, now)
 
     def failed(self, job: Job, meaning: Meaning, fault: Fault, cost: float, now: float) -> None:
         order = job.order
@@ -172,7 +184,7 @@ class Admission:
         limit = LEAST_LIMIT if order.writes else limit_for(order.device.options.retries)
         attempt = Attempt(order.key, meaning, fault, job.sent, cost, limit, order.writes, order.is_probe)
         change = liveness.failed(attempt, now, partial(self._units.may_probe, unit))
-        if change is Change.BACKED_OFF and not liveness.speaks_for_the_unit(order.key):
+        if Change.BACKED_OFF in change and not liveness.speaks_for_the_unit(order.key):
             what = f"answers, but not {order.describe()}; that is asked only now and then"
             log.warning("%s: %s", unit.health.name, what)
         self._act_on(change, unit, now)
@@ -194,15 +206,15 @@ class Admission:
             job.permit = None
 
     def _act_on(self, change: Change, unit: Unit, now: float) -> None:
-        if change in (Change.DIED, Change.RETURNED):
+        if Change.MAY_HAVE_RESTARTED in change:
             self.calls.append(unit.may_have_restarted)
-        if change is Change.DIED:
+        if Change.DIED in change:
             # The verdict may rest on a few bad ranges. If another read is left to try, it need not wait.
             unit.last_probed = (
                 -math.inf if unit.liveness.has_untried_read(partial(self._units.may_probe, unit)) else now
             )
             self.keep_probing(unit, now)
-        elif change in (Change.RETURNED, Change.RECOVERED):
+        elif Change.RETURNED in change:
             for budget in self._budgets.values():
                 self.calls += budget.release(unit, now)
         self._review_link(now)

@@ -4,8 +4,9 @@ The budget is a leaky bucket. A try pours in the seconds that it takes from the 
 second drains away in ten. A try may begin while the bucket is empty; a new value may also borrow.
 
 A request that finds no room is refused at once, and leaves a *ticket*. When the ticket's turn comes it becomes a
-*permit*: the try is paid for in advance, and waits for that request to be made again. So it does not matter who asks
-most often, or first. A ticket with a `retry` has its request made at once.
+*permit*, which waits for that request to be made again. So it does not matter who asks most often, or first. A ticket
+with a `retry` has its request made at once. A permit is paid for in advance if its request is due soon. Any other is
+paid for when it is used, since it may never be.
 
 Turns go to commands first, the one whose old value had stood longest at the front, and then round the units.
 """
@@ -20,7 +21,8 @@ from bridge.traffic.write_history import Rank
 
 BORROWS = {Rank.COMMAND: 2, Rank.MOVING: 1, Rank.REPEAT: 0}  # tries ahead of the budget
 _MOST = 4096  # tickets, and permits for one unit
-_PATIENCE = 60.0  # for how long, at least, a better rank can keep a ticket waiting
+_SOON = 2.0  # a request that was turned away within this, or within the time that a try takes to drain, is due soon
+_LEAST_COST = 1e-4
 _BETWEEN_TURNS = 0.02  # so that thousands of tickets are not sorted for every quick refusal
 
 
@@ -34,13 +36,15 @@ class Ticket:
     not_before: float = -math.inf
     stood: float = 0.0  # for how long a command's old value had stood
     retry: Callable[[], None] | None = None
+    asked: float = -math.inf  # when its request was last turned away
+    unpaid_borrows: float = math.inf  # how far it may borrow with a permit that was not paid for
 
 
 @attrs.define(eq=False)
 class Permit:
     budget: "RetryBudget"
     rank: Rank
-    paid: float  # seconds of the link
+    paid: float  # seconds of the link; 0 until a permit that was not paid in advance is used
 
     def settle(self, cost: float, now: float) -> None:
         """The try is over. One that succeeded, or was never sent, costs nothing."""
@@ -69,7 +73,7 @@ class RetryBudget:
         self._ranks: Counter[Rank] = Counter()
         self._permits: dict[Hashable, dict[Hashable, Permit]] = {}
         self._last_turns: dict[Hashable, float] = {}
-        self._served_at = -math.inf
+        self._served_at = self._last_command = -math.inf
         self.due = math.inf  # `serve` has nothing to do before this
 
     def check_invariants(self) -> None:
@@ -90,12 +94,9 @@ class RetryBudget:
         if seconds < 0:
             self._look_again(now)
 
-    def _opens_at(self, borrows: int) -> float:
-        credit = self._burst * (borrows + 1) if self._burst else self.longest_try * borrows
+    def _opens_at(self, borrows: float) -> float:
+        credit = self._burst * (borrows + 1) if self._burst else (self.longest_try * borrows if borrows else 0)
         return self._level_at + (self._level - credit) / self._share
-
-    def last_turn(self, unit: Hashable) -> float:
-        return self._last_turns.get(unit, -math.inf)
 
     def _look_again(self, when: float) -> None:
         if self._tickets:
@@ -106,33 +107,42 @@ class RetryBudget:
 
     def admit(self, ticket: Ticket, now: float, *, borrows: int = 0) -> Permit | None:
         """Without a permit, the ticket waits. With `borrows`, it may go that many tries ahead, and before others."""
-        if permit := self._held_for(ticket):
+        if permit := self._use_permit(ticket, now):
             return permit
+        ticket.asked = now
         waiting = self._tickets.get((ticket.unit, ticket.key))
-        ahead = sum(count for rank, count in self._ranks.items() if rank <= ticket.rank)
-        if waiting and waiting.rank <= ticket.rank:
-            ahead -= 1
+        if ticket.rank is Rank.COMMAND:
+            ahead = self._ranks[Rank.COMMAND] - bool(waiting and waiting.rank is Rank.COMMAND)
+        else:
+            ahead = len(self._tickets) - bool(waiting)
         if (borrows or not ahead) and now >= max(ticket.not_before, self._opens_at(borrows or BORROWS[ticket.rank])):
-            return self.grant(ticket, now)
+            self._permits.get(ticket.unit, {}).pop(ticket.key, None)
+            return self._grant(ticket, now)
         self.enqueue(ticket, now)
         return None
 
-    def _held_for(self, ticket: Ticket) -> Permit | None:
+    def _use_permit(self, ticket: Ticket, now: float) -> Permit | None:
         """A request with no ticket may use any of its unit's permits: writes are joined differently each time."""
-        permits = self._permits.get(ticket.unit)
-        if not permits:
+        permits, key = self._permits.get(ticket.unit, {}), ticket.key
+        if key not in permits and (ticket.unit, key) not in self._tickets:
+            key = next((each for each, permit in permits.items() if permit.paid and ticket.rank <= permit.rank), key)
+        if not (permit := permits.get(key)):
             return None
-        if ticket.key in permits or (ticket.unit, ticket.key) in self._tickets:
-            return permits.pop(ticket.key, None)
-        key = next((key for key, permit in permits.items() if ticket.rank <= permit.rank), ticket.key)
-        return permits.pop(key, None)
+        if permit.paid:
+            return permits.pop(key)
+        if now < self._opens_at(ticket.unpaid_borrows):
+            return None
+        del permits[key]
+        return self._grant(ticket, now)
 
-    def grant(self, ticket: Ticket, now: float) -> Permit:
-        """Pay for a try, whether or not there is room."""
+    def _grant(self, ticket: Ticket, now: float) -> Permit:
         self._remove(ticket.unit, ticket.key)
         self._last_turns[ticket.unit] = now
-        self.charge(ticket.cost, now)
-        return Permit(self, ticket.rank, ticket.cost)
+        if ticket.rank is Rank.COMMAND:
+            self._last_command = now
+            self._look_again(now)
+        self.charge(cost := max(ticket.cost, _LEAST_COST), now)
+        return Permit(self, ticket.rank, cost)
 
     def enqueue(self, ticket: Ticket, now: float) -> None:
         """A request that already waits keeps its place, and the better of its two ranks."""
@@ -140,7 +150,7 @@ class RetryBudget:
             return
         waiting = self._tickets.get((ticket.unit, ticket.key))
         if waiting and waiting.rank <= ticket.rank:
-            waiting.retry = ticket.retry or waiting.retry
+            waiting.retry, waiting.asked = ticket.retry or waiting.retry, max(ticket.asked, waiting.asked)
             return
         if waiting or len(self._tickets) < _MOST or ticket.rank is Rank.COMMAND:
             self._remove(ticket.unit, ticket.key)
@@ -196,11 +206,15 @@ class RetryBudget:
         self._look_again(min(opens_at, min(waits, default=math.inf)))
 
     def _give_turn(self, ticket: Ticket, now: float) -> None:
-        last_turn = self.last_turn(ticket.unit)
+        last_turn = self._last_turns.get(ticket.unit, -math.inf)
         permits = self._permits.setdefault(ticket.unit, {})
         if len(permits) >= _MOST:
             del permits[next(iter(permits))]
-        permits[ticket.key] = self.grant(ticket, now)
+        if not ticket.retry and now > ticket.asked + max(ticket.cost / self._share, _SOON):
+            self._remove(ticket.unit, ticket.key)
+            permits[ticket.key] = Permit(self, ticket.rank, 0.0)
+            return
+        permits[ticket.key] = self._grant(ticket, now)
         if ticket.retry:
             ticket.retry()
             if unused := permits.pop(ticket.key, None):
@@ -209,22 +223,22 @@ class RetryBudget:
 
     def _in_turn(self, now: float) -> list[tuple[Rank, Ticket]]:
         ready = [ticket for ticket in self._tickets.values() if ticket.not_before <= now]
-        # Commands must not shut the others out for ever. Any ticket ranks with them after several whole rotations.
-        rotation = len(self._tickets) * self.longest_try / self._share
-        too_old = now - max(_PATIENCE, 4 * rotation)
+        rotation = (len(self._tickets) + 1) * self.longest_try / self._share
+
+        def place_within_unit(ticket: Ticket) -> tuple[bool, float]:
+            if ticket.rank is Rank.COMMAND:
+                return False, ticket.since - ticket.stood
+            return True, ticket.since + (2 * rotation if ticket.rank is Rank.REPEAT else 0.0)
+
         places: list[tuple[tuple[bool, int, float], Rank, Ticket]] = []
         seen: Counter[Hashable] = Counter()
-        for ticket in sorted(ready, key=_place_within_unit):
-            rank = Rank.COMMAND if ticket.since < too_old else ticket.rank
-            place = self.last_turn(ticket.unit)
-            if rank is Rank.COMMAND and (place <= ticket.since or ticket.rank is not Rank.COMMAND):
-                place = ticket.since - ticket.stood
+        for ticket in sorted(ready, key=place_within_unit):
+            rank, place = ticket.rank, self._last_turns.get(ticket.unit, -math.inf)
+            if rank is Rank.COMMAND:
+                place = ticket.since - ticket.stood if place <= ticket.since else place
+            elif self._last_command > max(ticket.since, ticket.not_before) + rotation:
+                # Commands have passed it for a whole round, and must not shut it out for ever.
+                rank, place = Rank.COMMAND, ticket.since
             seen[ticket.unit] += 1
             places.append(((rank is not Rank.COMMAND, seen[ticket.unit], place), rank, ticket))
         return [(rank, ticket) for _, rank, ticket in sorted(places, key=lambda each: each[0])]
-
-
-def _place_within_unit(ticket: Ticket) -> tuple[bool, float]:
-    if ticket.rank is Rank.COMMAND:
-        return False, ticket.since - ticket.stood
-    return True, ticket.since + (_PATIENCE if ticket.rank is Rank.REPEAT else 0.0)

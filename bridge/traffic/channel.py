@@ -69,7 +69,7 @@ class Channel:
         self._codec = spec.driver.codec()
         self._matching = Matching(self.health)
         self._flights: dict[Hashable, Job] = {}
-        self._begun: deque[Job] = deque()  # writes that have had their turn, and have more to send
+        self._begun: deque[Job] = deque()  # jobs that have had their turn, and have more to send
         self._results: deque[tuple[Done, Result]] = deque()
         self._admission = Admission(self.units, self._probe, self._wake)
         self._advancing = False
@@ -396,6 +396,8 @@ class Channel:
             self._hold = now + self._gap
         if isinstance(result, Fault) and meaning_of(result) is Meaning.NO_ANSWER:  # from a gateway
             self.health.up(f"{self.spec.link} works again")
+            for other in self._flights.values():  # these have been waiting in the gateway, not for their units
+                other.due = max(other.due, now + other.order.device.options.timeout)
             self._unanswered(job, result, now)
             return
         unit.health.record(now - job.sent)
@@ -418,7 +420,7 @@ class Channel:
             elif liveness.troubled or liveness.state is State.NEW:
                 self._admission.served(job, now)
             else:
-                liveness.served(order.key, order.probe, now)
+                liveness.served(order.key, order.probe, now, writes=order.writes)
         if silences or unit.health.state != "up":
             self._answers_again(unit)
         self._go_on(job, final)
@@ -503,7 +505,7 @@ class Channel:
             self._fail(job, WHOSE, now)
         else:
             self._admission.heard(job, now)
-            self._again(job)
+            self._begun.append(job)  # at once, before another request can put the unit out of step again
         self.queue.sort_writes(job.order.unit)
 
     def _unanswered(self, job: Job, fault: Fault, now: float) -> None:

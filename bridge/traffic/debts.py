@@ -34,8 +34,11 @@ class Verdict(enum.Enum):
 class Asked:
     exchange: Exchange
     owner: object  # the same for every try of one request
+    is_garbled: bool = False  # its replies have had the wrong shape, so its late reply may look like any other
 
     def fits(self, body: bytes) -> bool:
+        if self.is_garbled:
+            return True
         result = self.exchange.parse(body)
         return not (isinstance(result, Fault) and result.cause is Cause.BAD_REPLY)
 

@@ -32,7 +32,7 @@ class Order:
     limit: int = 0  # how large a read may grow by sharing; 0 if it must go alone
     cached: bool = False
     exclusive: bool = False  # it may read, change and write, so nothing else may use the link meanwhile
-    probe: Read | None = None  # a read that the bridge may make by itself, and that should fare as this does
+    probe: Read | None = None  # its read, if the bridge may repeat that by itself
     is_probe: bool = False
     parts: Sequence[Write] = ()  # the separate values that it carries, by which a new command is told from a repeat
 
@@ -69,7 +69,7 @@ class Order:
     ) -> "Order":
         """A native message, or a frame of several blocks."""
         if not exchange.writes:
-            return cls(spec, unit, exchange.body, exchange, retries=spec.options.retries, probe=spec.spare_read)
+            return cls(spec, unit, exchange.body, exchange, retries=spec.options.retries)
         key = tuple((each.area, each.start, each.size) for each in changes or parts) or exchange.body[:1]
         return cls(spec, unit, key, exchange, changes=changes, writes=True, parts=parts or changes)
 

@@ -9,8 +9,10 @@ after `limit` such tries in a row, if they are good evidence:
     state     good evidence
     NEW       three different requests
     ALIVE     a probe, which is a read that it answered the last time. It is sent after two silences.
-              With no read left to probe with: a read, or two writes, that it answered the last time
+              With no read left to probe with: one more try, and a read or two writes that it answered the last time
     DEAD      (any answer makes it ALIVE)
+
+Two silences in a row are a sign that the unit may have restarted, unless the requests are to blame.
 
 This module only judges. What is backed off or dead is tried within a budget: see admission.py.
 """
@@ -18,7 +20,7 @@ This module only judges. What is backed off or dead is tried within a budget: se
 import enum
 import math
 from collections.abc import Callable, Hashable, Iterator
-from itertools import islice
+from itertools import chain, islice
 
 import attrs
 
@@ -45,14 +47,14 @@ class State(enum.Enum):
     DEAD = enum.auto()
 
 
-class Change(enum.Enum):
+class Change(enum.Flag):
     """What a try has shown, beyond its own result."""
 
-    NONE = enum.auto()
+    NONE = 0
     BACKED_OFF = enum.auto()  # the request, for want of a usable reply
     DIED = enum.auto()
-    RECOVERED = enum.auto()  # its replies were damaged, and are good again
-    RETURNED = enum.auto()  # it was away, so it may have restarted
+    RETURNED = enum.auto()  # the failures were the unit's, and they are over
+    MAY_HAVE_RESTARTED = enum.auto()
 
 
 @attrs.frozen
@@ -75,7 +77,8 @@ class Failure:
 
     last: Attempt
     count: int = 0  # in a row
-    in_outage: bool = False  # it met several silences, and then the unit answered something else
+    since: float = 0.0  # when the first of them ended
+    was_garbled: bool = False  # one of them was
 
     @property
     def refused(self) -> bool:
@@ -92,7 +95,9 @@ class _Outage:
     """The tries since the unit last answered."""
 
     evidence: dict[Hashable, int] = attrs.Factory(dict)  # by request, leaving out those that were backed off before
-    unanswered: int = 0  # how many of their tries met silence, and not damage
+    unanswered: list[Attempt] = attrs.Factory(list)  # the silences of requests that had not failed before
+    failed_before: set[Hashable] = attrs.Factory(set)
+    restart_is_known: bool = False
     probe_failed: bool = False
     last_counted: float = -math.inf
     probed: set[Read] = attrs.Factory(set)  # in this round of the probes
@@ -107,7 +112,9 @@ class Liveness:
         self.troubled = False
         self.heard = -math.inf
         self.silences = 0  # tries in a row with no usable reply
+        self.spare_read: Read | None = None  # a probe that needs no history, where the protocol has one
         self._answered: dict[Hashable, Read | None] = {}  # the latest last, each with a read that may serve as a probe
+        self._unrepeatable: set[Hashable] = set()  # the answered reads that cannot serve as probes
         self._failures: dict[Hashable, Failure] = {}
         self._outage = _Outage()
         self._death: Failure | None = None
@@ -135,9 +142,14 @@ class Liveness:
         in_long_outage = self.silences >= self._limit and key in self._outage.evidence
         return failure if in_long_outage or failure.tries_over_limit >= 0 else None
 
+    def garbles(self, key: Hashable) -> bool:
+        """Whether this request has met a damaged reply since it was last served."""
+        return key in self._failures and self._failures[key].was_garbled
+
     def speaks_for_the_unit(self, key: Hashable) -> bool:
         """Whether silence about this request is the best evidence to be had."""
-        return self.dead or bool(self._outage.evidence.get(key)) or not any(self._answered.values())
+        has_good_request = any(each not in self._failures for each in self._answered)
+        return self.dead or bool(self._outage.evidence.get(key)) or not has_good_request
 
     # Probes
 
@@ -146,10 +158,13 @@ class Liveness:
         for key, read in reversed(self._answered.items()):
             if read and (key not in self._failures or self._outage.evidence.get(key)) and allowed(read):
                 yield read
+        if self.spare_read and self.heard > -math.inf and allowed(self.spare_read):
+            yield self.spare_read
 
     def _untried_read(self, allowed: Callable[[Read], bool]) -> Read | None:
         reads = (read for key, read in reversed(self._answered.items()) if read and key not in self._failures)
-        return next(filter(allowed, reads), None)
+        is_spare_untried = self.spare_read and self.state is State.ALIVE and not self._outage.probe_failed
+        return next(filter(allowed, chain(reads, filter(None, [self.spare_read] if is_spare_untried else []))), None)
 
     def has_untried_read(self, allowed: Callable[[Read], bool]) -> bool:
         return bool(self._untried_read(allowed))
@@ -169,83 +184,109 @@ class Liveness:
     def add_probe(self, key: Hashable, read: Read) -> None:
         """A read was not sent, since the unit is dead. The probes take it in, unless the unit is known to ignore it."""
         asked = self._outage.asked
-        if key not in self._answered and key not in self._failures and len(asked) < _PROBES_IN_ROTATION:
+        was_ignored = key in self._failures and key not in self._outage.evidence
+        if not (key in self._answered or was_ignored) and len(asked) < _PROBES_IN_ROTATION:
             asked[read] = None
+
+    def forget_asked(self) -> None:
+        """A reload may have taken away whoever asked."""
+        self._outage.asked.clear()
+
+    def can_probe(self, allowed: Callable[[Read], bool]) -> bool:
+        return any(self.good_reads(allowed)) or any(map(allowed, self._outage.asked))
 
     # Evidence
 
-    def served(self, key: Hashable, probe: Read | None, now: float, *, new_value: bool = False) -> Change:
+    def served(self, key: Hashable, probe: Read | None, now: float, *, writes: bool) -> Change:
         change = Change.NONE
         if self.troubled:
-            failure = self._failures.get(key)
             change = self.answered(key, now)
             self._failures.pop(key, None)
             self.troubled = bool(self._failures)
-            # A unit that takes a new value after ignoring the old one was there all along.
-            if failure and failure.in_outage and not new_value:
-                change = Change.RETURNED
         self.state, self.heard, answered = State.ALIVE, now, self._answered
         if answered.pop(key, self) is self and len(answered) >= _REMEMBERED:
-            del answered[next(iter(answered))]
+            del answered[oldest := next(iter(answered))]
+            self._unrepeatable.discard(oldest)
         answered[key] = probe
+        if not (probe or writes):
+            self._unrepeatable.add(key)
         return change
 
     def answered(self, key: Hashable, now: float) -> Change:
-        """The unit has replied to a request, in whatever way."""
+        """The unit has replied in whatever way. The key is None unless that has ended its request."""
         was, self.state, self.heard = self.state, State.ALIVE, now
         if not self.silences:
             return Change.NONE
         outage, self._outage, self._death, self.silences = self._outage, _Outage(), None, 0
-        was_away = outage.unanswered >= PROBE_AFTER
-        explained = was is not State.ALIVE or key in outage.evidence  # the fault was the unit's, not the requests'
-        for each, evidence in outage.evidence.items():
+        is_explained = was is not State.ALIVE or key in outage.evidence  # the fault was the unit's, not the requests'
+        for each in outage.evidence if is_explained else ():
             if failure := self._failures.get(each):
-                failure.in_outage = was_away and not explained and evidence > 0
-                failure.count = 1 if explained else failure.count
+                failure.count = 1
         self.troubled = bool(self._failures)
-        if explained and was_away:
-            return Change.RETURNED
-        return Change.RECOVERED if was is State.DEAD else Change.NONE
+        return Change.RETURNED if is_explained else Change.NONE
 
     def failed(self, attempt: Attempt, now: float, allowed: Callable[[Read], bool]) -> Change:
         """`allowed` says which reads may serve as probes."""
         if attempt.meaning in HEARD:
-            change = self.answered(attempt.key, now)
+            change = self.answered(None if attempt.meaning is Meaning.AMBIGUOUS else attempt.key, now)
             if attempt.meaning is not Meaning.BUSY:
-                self._count_against_request(attempt)
+                self._count_against_request(attempt, now)
             return change
         if self._death:
             self._death.last = attempt
-            self._outage.unanswered += attempt.meaning is Meaning.NO_ANSWER
-            return Change.NONE
+            return self._sign_of_restart(attempt.meaning is Meaning.NO_ANSWER)
         if self.heard <= attempt.sent:  # where several are in flight, a later one may have been answered
             self._count_against_unit(attempt, now)
-        failure = self._count_against_request(attempt)
+        failure = self._count_against_request(attempt, now)
         if self.silences >= attempt.limit and self._has_good_evidence(allowed):
             self.state, self._death = State.DEAD, Failure(attempt)
             self._outage.probed.update(filter(None, map(self._answered.get, self._outage.evidence)))
-            return Change.DIED
-        return Change.NONE if failure.tries_over_limit else Change.BACKED_OFF
+            return Change.DIED | self._sign_of_restart(attempt.meaning is Meaning.NO_ANSWER)
+        change = Change.NONE if failure.tries_over_limit else Change.BACKED_OFF
+        return change | self._sign_of_restart(self._has_missed_two())
 
-    def _count_against_request(self, attempt: Attempt) -> Failure:
+    def _sign_of_restart(self, is_shown: bool) -> Change:
+        """Once in an outage is enough, since nothing can be written to the unit until that ends."""
+        if not is_shown or self._outage.restart_is_known:
+            return Change.NONE
+        self._outage.restart_is_known = True
+        return Change.MAY_HAVE_RESTARTED
+
+    def _has_missed_two(self) -> bool:
+        """Reads that it has never answered prove nothing: a client may go on asking for addresses that it lacks."""
+        missed, evidence = self._outage.unanswered, self._outage.evidence
+        writes = {each.key for each in missed if each.writes}
+        return len(missed) >= PROBE_AFTER and (len(writes) > 1 or any(evidence.get(each.key) for each in missed))
+
+    def _count_against_request(self, attempt: Attempt, now: float) -> Failure:
         failure = self._failures.pop(attempt.key, None)
-        same_kind = failure and failure.refused == (attempt.meaning is Meaning.REFUSED)
+        if not failure or failure.refused != (attempt.meaning is Meaning.REFUSED):
+            failure = Failure(attempt, since=now)
+        failure.last, failure.count = attempt, failure.count + 1
+        failure.was_garbled |= attempt.meaning is Meaning.GARBLED
         if len(self._failures) >= _MOST_FAILURES:
             del self._failures[next(iter(self._failures))]
-        self._failures[attempt.key] = new = Failure(attempt, failure.count + 1 if failure and same_kind else 1)
-        self.troubled = True
-        return new
+        self._failures[attempt.key], self.troubled = failure, True
+        return failure
 
     def _count_against_unit(self, attempt: Attempt, now: float) -> None:
         outage, key = self._outage, attempt.key
-        if key not in outage.evidence and not self.known_failure(key) and len(outage.evidence) < _MOST_FAILURES:
-            was_good = key in self._answered and key not in self._failures
+        failure = self._failures.get(key)
+        was_refused = bool(failure and failure.refused)  # which is an answer too
+        had_failed = bool(failure and not was_refused and failure.since <= self.heard)
+        is_new = key not in outage.evidence and len(outage.evidence) < _MOST_FAILURES
+        if is_new and (was_refused or not self.known_failure(key)):
+            was_good = was_refused or (key in self._answered and not had_failed)
             outage.evidence[key] = (1 if attempt.writes else _ENOUGH) if was_good else 0
+            if had_failed:
+                outage.failed_before.add(key)
         outage.probe_failed |= attempt.is_probe
         if attempt.sent >= outage.last_counted:  # requests that were in flight together met one stall, not several
             self.silences += 1
             outage.last_counted, self._limit = now, attempt.limit
-            outage.unanswered += attempt.meaning is Meaning.NO_ANSWER and key in outage.evidence
+            is_unexpected = key in outage.evidence and key not in outage.failed_before
+            if attempt.meaning is Meaning.NO_ANSWER and is_unexpected and not outage.restart_is_known:
+                outage.unanswered.append(attempt)
 
     def _has_good_evidence(self, allowed: Callable[[Read], bool]) -> bool:
         outage = self._outage
@@ -253,4 +294,8 @@ class Liveness:
             return len(outage.evidence) >= LEAST_LIMIT
         if outage.probe_failed:
             return True
-        return not self.has_untried_read(allowed) and sum(outage.evidence.values()) >= _ENOUGH
+        # The extra try lets the search of a joined read ask for two of its parts.
+        has_last_try = self.silences > self._limit and not self.has_untried_read(allowed)
+        # Where it answers another read that cannot be a probe, a second read must fail before it is given up.
+        needed = 2 * _ENOUGH if any(each not in self._failures for each in self._unrepeatable) else _ENOUGH
+        return has_last_try and sum(outage.evidence.values()) >= needed

@@ -37,4 +37,5 @@ class Matching:
         """The job has ended with no reply, which may yet come."""
         order = job.order
         if not order.unit.broadcast:
-            self.debts.add(key, Asked(job.exchange, job), order.device.options.timeout, now, job.garbled)
+            asked = Asked(job.exchange, job, is_garbled=not job.bad and order.unit.liveness.garbles(order.key))
+            self.debts.add(key, asked, order.device.options.timeout, now, job.garbled)

@@ -142,7 +142,10 @@ class Turns:
 
     def _is_doubtful_turn(self, now: float) -> bool:
         job = self._doubtful[0]
-        in_time = job.rank is Rank.COMMAND or now >= self._doubtful_at
+        unit = job.order.unit
+        # A waiting probe goes first. Its unit's sources cannot bring their fallbacks until it has decided.
+        is_undecided = unit.prober and not unit.liveness.dead
+        in_time = not is_undecided and (job.rank is Rank.COMMAND or now >= self._doubtful_at)
         return not job.waiting or (in_time and (self._wrote < WRITES_IN_A_ROW or job.caller.urgent))
 
     def _next_read(self, now: float) -> Job:

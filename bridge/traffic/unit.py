@@ -33,6 +33,7 @@ class Unit:
         self.turnaround = ASSUMED_TURNAROUND
         self.prober: Caller | None = None  # while a probe waits or is in flight
         self.last_probed = -math.inf
+        self.borrowed_at = -math.inf  # when a client's command last took its turn ahead of time
 
     def measured(self, turnaround: float) -> None:
         """A running mean, which one stall moves only a little."""

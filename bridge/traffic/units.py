@@ -24,6 +24,7 @@ class Units:
         if number not in self.known:
             self.known[number] = Unit(number, spec.name, broadcast=False)
         unit, self.specs[number] = self.known[number], spec
+        unit.liveness.spare_read = spec.spare_read
         unit.broadcast = number == spec.driver.broadcast_unit and not self._answers(number)
         return unit
 
@@ -56,7 +57,7 @@ class Units:
         return next(unit.liveness.good_reads(partial(self.may_probe, unit)), None)
 
     def can_probe(self, unit: Unit) -> bool:
-        return bool(self._good_read(unit))
+        return unit.liveness.can_probe(partial(self.may_probe, unit))
 
     def question(self) -> Question | None:
         """A read that the unit last heard from has answered."""

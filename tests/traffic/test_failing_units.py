@@ -5,7 +5,7 @@ import trio
 
 from tests.fakes import FakeModbus, instead, late
 from tests.rig import SCADA, STORE, device, route, transfer
-from tests.wire import mbap, read_pdu, write_pdu
+from tests.wire import mbap, read_pdu, rtu, write_pdu
 
 DRIVE, METERS = 20, range(1, 13)
 STOP, RUN = 1, 2
@@ -168,6 +168,57 @@ async def test_a_clients_new_value_is_sent_however_often_the_last_was_refused(ri
     assert {await scada.write(17, 5) for _ in range(100)} == {2}
     bus.holes.clear()
     assert await scada.write(17, 6) is None
+
+
+async def test_a_value_that_moves_does_not_keep_another_drives_stop_from_its_turn(rig, virtual_time, bus):
+    counter = transfer("store:hr1", "m1:hr50", every="1s", heartbeat="m1:hr51")
+    scada = await running(rig, bus, counter)
+    bus.units -= {1, DRIVE}
+    await trio.sleep(20)
+    await scada.write(0, STOP)
+    await trio.sleep(3)
+    bus.units.add(DRIVE)
+    await trio.sleep(2 * 5 * 2 * T)
+    assert bus.words[5] == STOP
+
+
+async def test_a_clients_writes_to_one_dead_unit_leave_a_turn_for_the_stop_of_another(rig, virtual_time, bus):
+    scada = await running(rig, bus, route("scada:hr2000", "m1:hr0", 100), transfer("drive:hr8", "store:hr8"))
+    bus.units -= {1, DRIVE}
+    await trio.sleep(20)
+    assert {await scada.write(2000 + 2 * at, 7) for at in range(20)} == {0x0B}
+    bus.units.add(DRIVE)
+    assert await wait_of_a_stop(scada, bus, 15) <= 2 * T + 1
+
+
+async def test_a_bit_whose_write_is_ignored_is_backed_off_though_its_read_is_answered(rig, virtual_time):
+    bus = await rig.listen("bus", Bus("rtu"))
+    bus.ignored |= {write_pdu(7, 1006), bytes.fromhex("06 0007 03EE")}
+    await running(rig, bus, transfer("store:coil0", "m1:hr7.0", every="500ms"))
+    await trio.sleep(60)
+    assert 0 < bus.failing_share(40, writes=True) <= 0.2
+
+
+async def test_a_unit_that_refused_and_then_lost_power_is_down(rig, virtual_time, bus):
+    await running(rig, bus)
+    bus.holes = {0}
+    await trio.sleep(15)
+    bus.units.remove(1)
+    await trio.sleep(15)
+    (channel,) = rig.bridge.channels.values()
+    assert [channel.units.known[unit].health.state for unit in (1, 2)] == ["down", "up"]
+
+
+async def test_a_late_reply_that_is_cut_short_is_not_taken_for_a_shorter_read(rig, virtual_time):
+    meter = await rig.listen("far", FakeModbus("rtu"))
+    await rig.start(SCADA, device("far", "modbus-rtu", retries=0), route("scada", "far"))
+    scada, short = await rig.connect(), rtu("01 03 02 0BAD")
+
+    async def late_and_short(peer, reply):
+        await late(1.2)(peer, short)
+
+    meter.script = [instead(short), late_and_short]
+    assert [await scada.read(0, 2), await scada.read(0, 2), await scada.read(9)] == [0x0B, 0x0B, [1009]]
 
 
 async def test_one_0b_is_retried_for_a_read_and_never_for_a_write(rig, virtual_time):

@@ -21,10 +21,14 @@ class Asker:
         for key in answered:
             self.ask(key)
 
-    def ask(self, key, outcome=lambda key: Meaning.SERVED, *, is_probe=False, new_value=False):
+    @property
+    def signs_of_restart(self):
+        return sum(Change.MAY_HAVE_RESTARTED in each for each in self.changes)
+
+    def ask(self, key, outcome=lambda key: Meaning.SERVED, *, is_probe=False):
         sent, self.now, writes = self.now, self.now + 1, isinstance(key, str)
         if (meaning := outcome(key)) is Meaning.SERVED:
-            change = self.unit.served(key, None if writes else words(key), self.now, new_value=new_value)
+            change = self.unit.served(key, None if writes else words(key), self.now, writes=writes)
         else:
             attempt = Attempt(key, meaning, SILENCE, sent, 1, writes=writes, is_probe=is_probe)
             change = self.unit.failed(attempt, self.now, lambda read: True)
@@ -57,18 +61,18 @@ def test_failing_requests_never_cost_one_that_the_unit_answers(meaning, ignored,
     for key in asked:
         asker.ask(key, ignoring(*ignored, meaning=meaning))
         assert not any(asker.unit.known_failure(each) for each in set(range(7)) - ignored)
-    assert Change.RETURNED not in asker.changes
+    assert not asker.signs_of_restart
 
 
-@given(st.sets(st.integers(0, 6), min_size=1), st.lists(st.integers(0, 6), min_size=3, max_size=3))
-def test_a_unit_that_goes_dark_is_dead_after_three_tries_and_back_after_one_answer(answered, asked):
+@given(st.sets(st.integers(0, 6), min_size=1), st.lists(st.integers(0, 6), min_size=4, max_size=4))
+def test_a_unit_that_goes_dark_is_dead_within_four_tries_and_back_after_one_answer(answered, asked):
     asker = Asker(*answered)
     for key in asked:
         if not asker.unit.dead:
             asker.ask(key, silent)
-    assert asker.unit.dead and asker.unit.silences == 3 and asker.unit.known_failure(99)
+    assert asker.unit.dead and asker.unit.silences in (3, 4) and asker.unit.known_failure(99)
     asker.ask(asker.unit.next_probe(lambda read: True).start // 16)
-    assert asker.changes[-1] is Change.RETURNED
+    assert asker.changes[-1] is Change.RETURNED and asker.signs_of_restart == 1
     assert not any(asker.unit.known_failure(key) for key in range(100))
 
 
@@ -80,20 +84,26 @@ def test_one_lost_reply_is_no_sign_of_a_restart_but_two_in_a_row_are():
     asker = Asker(0, 1)
     asker.ask(0, silent)
     asker.ask(0)
-    assert Change.RETURNED not in asker.changes
+    assert not asker.signs_of_restart
     asker.ask(0, silent)
     asker.ask(0, ignoring(0))  # it is back for the probe
-    assert Change.RETURNED not in asker.changes
-    asker.ask(0)
-    assert asker.changes[-1] is Change.RETURNED
+    assert asker.signs_of_restart == 1
 
 
-def test_a_unit_that_ignored_a_run_and_takes_the_stop_has_not_restarted():
-    asker = Asker(0, "command")
-    for _ in range(2):
-        asker.ask("command", ignoring("command"))
-    asker.ask("command", new_value=True)
-    assert Change.RETURNED not in asker.changes
+def test_a_range_that_stays_ignored_is_a_sign_of_a_restart_only_when_it_begins():
+    asker = Asker(0, 1)
+    for _ in range(20):
+        asker.ask(0, ignoring(0))
+    assert asker.signs_of_restart == 1
+
+
+def test_two_parts_of_a_joined_read_are_tried_before_its_unit_is_dead():
+    asker = Asker(10)
+    for key in (10, 10, 11):
+        asker.ask(key, silent)
+    assert not asker.unit.known_failure(12)
+    asker.ask(12, silent)
+    assert asker.unit.dead
 
 
 def test_a_drive_that_takes_writes_and_ignores_all_reads_is_not_dead():
@@ -109,7 +119,7 @@ def test_a_unit_whose_replies_were_all_damaged_has_not_restarted():
         asker.ask(0, lambda key: Meaning.GARBLED)
     assert asker.unit.dead
     asker.ask(1)
-    assert asker.changes[-1] is Change.RECOVERED
+    assert asker.changes[-1] is Change.RETURNED and not asker.signs_of_restart
 
 
 def test_requests_that_were_in_flight_together_meet_one_stall():
