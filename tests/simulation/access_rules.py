@@ -27,10 +27,13 @@ def reads_stay_in_bounds(seen):
 
 
 def targets_are_not_read(seen):
-    """docs/reliability.md: a Modbus read covers no register that nobody asked for. A target is only written."""
+    """docs/reliability.md: a Modbus read covers no register that nobody asked for. A target is only written,
+    unless a long `refresh` spares it the writes that would show that it still answers."""
+    rows = [row for row in seen.plant.rows if row.on_change and (row.status or row.stated_stale_after)]
+    spared = {cell for row in rows if row.refresh > 10 for cell in row.target}
     for name, station in seen.plant.stations.items():
         reads = (each for each in seen.trips[name] if not (each.writes or station.is_plc))
-        if trip := next((each for each in reads if each.cells[0] in seen.row_of), None):
+        if trip := next((each for each in reads if each.cells[0] in seen.row_of.keys() - spared), None):
             yield trip.sent, f"the target of {seen.row_of[trip.cells[0]]} is read: {trip}"
 
 

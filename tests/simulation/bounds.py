@@ -66,7 +66,7 @@ def turns(seen, cell, start, end, *, stood_still=False):
     """
     line, costs, moving = seen.plant.line_of(cell), defaultdict(dict), 0.0
     for trip in between(seen.history.trips[line], start - 2 * line.t / WRITE_SHARE, end):
-        if trip.writes and not trip.confirmed:
+        if trip.for_a_write and not trip.confirmed:
             if stood_still and cell not in trip.cells and _always_moves(seen, trip):
                 moving = 2 * line.t  # One may have just spent the budget, and one may be on the wire.
                 continue
@@ -84,7 +84,9 @@ def is_failing(seen, cell, start, end):
     writes, trips = seen.writes[cell], seen.trips[cell.station]
     recent = [last_before(trips, start), *between(trips, start, end)]
     own = [last_before(writes, start), *between(writes, start, end)]
-    return any(each and not each.answered for each in recent) or any(each and not each.confirmed for each in own)
+    # On a serial line, an acknowledgement that follows a silence may be the late one of the write before it.
+    is_in_vain = any(each and (not each.confirmed or (each.after_failure and each.station.line.baud)) for each in own)
+    return is_in_vain or any(each and not each.answered for each in recent)
 
 
 def no_connection(seen, line, start, end):
@@ -99,7 +101,7 @@ def write_wait(seen, cell, start, end, *, stood_still=True):
     start += down
     if not is_failing(seen, cell, start, end):
         return down + 2 * line.t + taken(seen, line, start, end)
-    others = taken(seen, line, start, end, lambda trip: not (trip.writes and trip.known))
+    others = taken(seen, line, start, end, lambda trip: not (trip.for_a_write and trip.known))
     return down + 2 * line.t + others + turns(seen, cell, start, end, stood_still=stood_still)
 
 

@@ -8,7 +8,7 @@ from operator import attrgetter, itemgetter
 from typing import NamedTuple
 
 from tests.simulation import spans
-from tests.simulation.plant import BIT_AREAS
+from tests.simulation.plant import BIT_AREAS, FACTOR, Cell
 from tests.simulation.values import NAN, PRESETS, Values
 
 SLACK = 0.002  # for rounding; no time passes while the bridge computes
@@ -56,6 +56,9 @@ class Evidence:
                     (self.writes if trip.writes else self.reads)[cell].append(trip)
         for trips in self.trips.values():
             _note_failures(trips)
+        for ask in (each for each in history.asks if each.writes and each.client.kind == "inverter"):
+            for trip in between(self.trips[ask.client.station], ask.sent, ask.ended):
+                trip.for_a_write |= trip.cells == [Cell(trip.station.name, "hr", FACTOR)]
         self._troubles = {name: self._troubles_of(each) for name, each in plant.stations.items()}
         self.gives, self.copies = cache(self._gives), cache(self._copies)
         self.once = cache(lambda work, *arguments: work(self, *arguments))
@@ -110,7 +113,7 @@ class Evidence:
         if len(trips) >= 3 and not any(each.answered for each in trips[:3]):
             # It has answered nothing yet, so it cannot be told from a unit that is not there.
             found.append(Trouble(0.0, trips[2].over, "no answer"))
-        return found
+        return found + _like_death(trips)
 
     def troubles(self, place):
         """For these cells of one station."""
@@ -136,6 +139,26 @@ def overlapping(troubles, start, end):
     return [each for each in troubles if each.start <= end and start <= each.end]
 
 
+def _like_death(trips):
+    """When a unit fell silent about two different reads that it had been answering, and about all else that was asked.
+
+    That cannot be told from its death in the time that promise 5 allows. Once it has answered again, it can.
+    """
+    found, answered, run = [], set(), []
+    for trip in trips:
+        if trip.answered:
+            answered -= {tuple(each.cells) for each in run}
+            answered |= set() if trip.writes else {tuple(trip.cells)}
+            run = []
+            continue
+        run.append(trip)
+        lost, retries = answered & {tuple(each.cells) for each in run}, trip.station.retries
+        needed = max(3, retries + 2) + (len(lost) == 1)  # With only one such read, there is time for one more try.
+        if (len(lost) > 1 or (lost and lost == answered)) and needed <= len(run) <= needed + 2:
+            found.append(Trouble(run[0].sent, trip.over, "no answer"))
+    return found
+
+
 def _note_failures(trips):
     """One unit's trips. A failure is known once the unit, or this very request, has failed often enough in a row.
 
@@ -145,6 +168,7 @@ def _note_failures(trips):
     of_unit, of_request, last = 0, Counter(), None
     for trip in trips:
         request = trip.writes, trip.cells[0], trip.cells[-1]
+        trip.for_a_write = trip.writes
         trip.after_failure = bool(last) and not last.answered
         if trip.confirmed:
             of_request[request] = 0

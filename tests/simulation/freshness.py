@@ -1,6 +1,5 @@
 """When a target held something that a status bit must not vouch for."""
 
-import itertools
 import math
 from collections import defaultdict
 
@@ -28,12 +27,30 @@ def stale_spans(seen):
     return {row: _stale(seen, row) for row in seen.plant.rows if row.status}
 
 
+def double_misses(seen, name):
+    """(since, known): two lost replies with no answer between them, to requests that had not been failing.
+
+    Requests that are in flight together are one event. A read that was never answered may be of a wrong address.
+    """
+    found, last_served, missed, failed, heard = [], {}, [], set(), -math.inf
+    for trip in sorted(seen.trips[name], key=lambda each: each.over):
+        request = trip.writes, tuple(trip.cells)
+        if trip.answered:
+            last_served |= dict.fromkeys(failed, False) | {request: trip.confirmed}
+            missed, failed, heard = [], set(), trip.ended
+            continue
+        failed.add(request)
+        if _is_lost(trip) and last_served.get(request, True) and trip.sent >= max([heard, *(e.over for e in missed)]):
+            missed.append(trip)
+            requests = {(each.writes, tuple(each.cells)) for each in missed}
+            if len(missed) > 1 and (requests & last_served.keys() or sum(writes for writes, _ in requests) > 1):
+                found.append((missed[0].sent, trip.over + SLACK))
+    return found
+
+
 def restart_signs(seen, name):
     """(since, known): two lost replies in a row, or a connection that the device ended. It may have restarted."""
-    trips = [each for each in seen.trips[name] if each.fair]
-    pairs = [(one, other) for one, other in itertools.pairwise(trips) if _is_lost(one) and _is_lost(other)]
-    # Pipelined requests that are lost together are one event.
-    signs = [(one.sent, other.over + SLACK) for one, other in pairs if other.sent >= one.over - SLACK]
+    signs = list(seen.once(double_misses, name))
     line = seen.plant.stations[name].line
     for fault in seen.plant.faults_of(name, "off", "restart") if line.direct else ():
         signs += [(start, start) for start, _ in seen.history.outages[line] if start >= max(fault.start, SLACK)][:1]

@@ -24,6 +24,7 @@ class Trip:
     lone: bool = False  # it met a blip or a hiccup
     # Evidence works these out from the trips before it.
     after_failure: bool = False  # the unit's last request had failed
+    for_a_write: bool = False  # it writes, or reads the scale factor that a client's write waits for
     known: bool = False  # it failed, as the wire had shown that it would
 
     @property

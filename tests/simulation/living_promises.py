@@ -4,9 +4,10 @@ import math
 
 from tests.simulation import bounds, service, spans
 from tests.simulation.evidence import SLACK, first_from
-from tests.simulation.plant import FACTOR, GUARD, Cell
+from tests.simulation.plant import GUARD
 
-_BURST = 3  # A share is an average. This many failures may come together, such as a read and its retries.
+# A share is an average. Three commands may be tried at once, while three earlier turns are still in the queue.
+_BURST = 6
 
 
 def p2_a_unit_that_is_back_is_found(seen):
@@ -39,40 +40,39 @@ def _cost(seen, trip):
     return trip.over - trip.sent + (GUARD if trip.silent and trip.station.line.baud else 0)
 
 
-def _is_for_a_write(seen, trip):
-    """The write of a scaled value begins with a read of its factor."""
-    if trip.writes or trip.cells != [Cell(trip.station.name, "hr", FACTOR)]:
-        return trip.writes
-    asks = (each for each in seen.history.asks if each.writes and each.client.station == trip.station.name)
-    return any(each.client.kind == "inverter" and each.sent <= trip.sent < each.ended for each in asks)
-
-
 def _is_last_word(seen, trip):
     """What a reload takes away is left safe at once, whatever that costs."""
     return trip.writes and seen.reload_in(trip.sent, trip.sent) and seen.is_urgent(trip)
 
 
 def p3_failures_keep_to_their_share(seen):
-    """A tenth of a link for reads and a fifth for writes. A leaky bucket holds this for every stretch at once."""
+    """A tenth of a link for reads and a fifth for writes. A leaky bucket holds this for every stretch at once.
+
+    Promises 1 and 2 move single turns in time, without adding any: a client's command takes its unit's next turn
+    early, and a turn is kept for a read that is seldom asked. So each of these may add one try to a stretch.
+    """
     for line, trips in seen.history.trips.items():
         # A pipelined link has room beside a request that is waiting for its reply.
         failures = [each for each in trips if each.known and line.in_flight == 1 and not _is_last_word(seen, each)]
         living = _living(seen, line) if failures else []
         for writes, share in ((False, bounds.READ_SHARE), (True, bounds.WRITE_SHARE)):
             level = last = began = spent = 0.0
-            for trip in (each for each in failures if _is_for_a_write(seen, each) == writes):
+            moved = {}
+            for trip in (each for each in failures if each.for_a_write == writes):
                 if not spans.touches(living, trip.sent, trip.sent):
                     continue
                 seen.counts["known failures beside the living"] += 1
                 if (level := max(level - share * (trip.sent - last), 0)) == 0:
-                    began, spent = trip.sent, 0.0
+                    began, spent, moved = trip.sent, 0.0, {}
                 cost = _cost(seen, trip)
                 level, spent, last = level + cost, spent + cost, trip.sent
-                if level > _BURST * line.t + SLACK:
-                    what = (
-                        f"failing {'writes' if writes else 'reads'} took {spent:.2f} s of {line.name} since {began:.3f}"
-                    )
-                    yield trip.sent, f"{what}; the bound is {share:.0%} and {_BURST * line.t:.2f} s. The last: {trip}"
+                if not writes:
+                    moved[trip.cells[0], trip.cells[-1]] = cost
+                elif not (trip.cells[0] in seen.row_of or trip.cells[0] in seen.bits):
+                    moved[trip.station.name] = cost
+                if level > (burst := _BURST * line.t + sum(moved.values())) + SLACK:
+                    what = f"failing {'writes' if writes else 'reads'} took {spent:.2f} s of {line.name}"
+                    yield trip.sent, f"{what} since {began:.3f}; the bound is {share:.0%} and {burst:.2f} s: {trip}"
                     break
 
 

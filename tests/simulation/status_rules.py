@@ -57,6 +57,8 @@ def zero_before_fallback(seen):
         for trip in seen.writes[target] if bit else ():
             if not seen.is_fallback(target, trip.value_of(target)):
                 continue
+            if trip.sent >= row.until and any(each.until > row.until for each in seen.plant.rows_of(bit)):
+                continue  # A reload has taken this row away, and the bit goes on speaking for the others.
             seen.counts["fallbacks under a status bit"] += 1
             before = between(seen.writes[bit], 0, trip.sent)
             last_set = max((each.sent for each in before if each.value_of(bit) and each.reply != "refusal"), default=-1)

@@ -8,8 +8,8 @@ from bridge.daemon.runtime import Bridge
 from bridge.polling.copy import Copy
 from bridge.polling.status import StatusBit
 from bridge.polling.transfer import Transfer
+from bridge.traffic.admission import Admission
 from bridge.traffic.debts import Debts
-from bridge.traffic.liveness import Liveness
 from tests.simulation.checker import check
 from tests.simulation.generate import generate
 from tests.simulation.plant import Cell, Fault, Line, Plant, Row, Station, cells
@@ -30,7 +30,7 @@ def _broken_invariant(bridge):
 
 # By the rule that must catch it.
 BUGS = {
-    "p3_failures_keep_to_their_share": patch.object(Liveness, "refuses", lambda *_, **__: False),
+    "p3_failures_keep_to_their_share": patch.object(Admission, "refusal", lambda *_: None),
     "cleared_in_time": patch.object(Copy, "fresh_until", lambda copy, heard: _fresh_until(copy, heard) + 1000),
     "data_before_status": patch.object(StatusBit, "begin", _begin_without_waiting),
     "zero_before_fallback": patch.object(StatusBit, "allows_fallback", lambda bit, elsewhere: True),
@@ -38,7 +38,7 @@ BUGS = {
     "commands_go_first": patch("bridge.traffic.turns.WRITES_IN_A_ROW", 0),
     "reads_keep_a_share": patch("bridge.traffic.turns.WRITES_IN_A_ROW", 20),
     "values_land_in_their_place": patch.object(Debts, "add", lambda *_: None),
-    "no_internal_error": patch.object(Bridge, "check_invariants", _broken_invariant, create=True),
+    "no_internal_error": patch.object(Bridge, "check_invariants", _broken_invariant),
 }
 
 

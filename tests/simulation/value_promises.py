@@ -5,6 +5,7 @@ import math
 
 from tests.simulation import bounds, service
 from tests.simulation.evidence import LOSES_REPLIES, between, first_from, last_before, overlapping
+from tests.simulation.freshness import double_misses
 from tests.simulation.plant import AMPS, FACTOR, Cell
 from tests.simulation.values import NAN, TRUE_AMPS, scaled
 
@@ -58,13 +59,15 @@ def _interlock(seen, row):
 
 
 def _may_have_restarted(seen, row, start, end):
-    """Real evidence: the device lost its connection or several replies, which a bad range does not make it do."""
+    """Real evidence: the device lost its connection or several replies. A range that stays bad is none."""
     name = row.target[0].station
     served = [each for each in seen.trips[name] if each.confirmed]
     for trouble in overlapping(seen.troubles(row.target), 0, end):
         back = first_from(served, trouble.end)
         if trouble.kind in LOSES_REPLIES and (not back or back.ended + row.every + back.station.line.t >= start):
             return True
+    if any(start - row.every <= known and since <= end for since, known in seen.once(double_misses, name)):
+        return True
     return sum(each.lone for each in between(seen.trips[name], start - row.every, end)) > 1
 
 
