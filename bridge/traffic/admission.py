@@ -120,6 +120,8 @@ class Admission:
             return job.bad or failure.last.fault
         # A remembered refusal would be false news about a value that is new, and a client cannot be called back.
         from_client = job.rank is not Rank.REPEAT and not caller.background
+        if job.permit and job.permit.has_lapsed and not from_client:
+            job.permit = None
         if job.permit or caller.insists or (from_client and failure.refused):
             return None
         budget, ticket = self._budgets[order.commands, failure.refused], self._ticket(job, failure, now)
@@ -182,7 +184,9 @@ class Admission:
         order = job.order
         unit, liveness = order.unit, order.unit.liveness
         limit = LEAST_LIMIT if order.writes else limit_for(order.device.options.retries)
-        attempt = Attempt(order.key, meaning, fault, job.sent, cost, limit, order.writes, order.is_probe)
+        # Somebody else may make the very read that a waiting probe was about to make.
+        is_probe = order.is_probe or bool(unit.prober and order.read == unit.probe_read)
+        attempt = Attempt(order.key, meaning, fault, job.sent, cost, limit, order.writes, is_probe)
         change = liveness.failed(attempt, now, partial(self._units.may_probe, unit))
         if Change.BACKED_OFF in change and not liveness.speaks_for_the_unit(order.key):
             what = f"answers, but not {order.describe()}; that is asked only now and then"

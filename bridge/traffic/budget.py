@@ -45,6 +45,12 @@ class Permit:
     budget: "RetryBudget"
     rank: Rank
     paid: float  # seconds of the link; 0 until a permit that was not paid in advance is used
+    share: float = attrs.Factory(lambda self: self.budget.share, takes_self=True)
+
+    @property
+    def has_lapsed(self) -> bool:
+        """It was given while no unit on the link worked, and one does now."""
+        return self.share > self.budget.share
 
     def settle(self, cost: float, now: float) -> None:
         """The try is over. One that succeeded, or was never sent, costs nothing."""
@@ -67,7 +73,7 @@ class RetryBudget:
         within: "RetryBudget | None" = None,
     ) -> None:
         self.longest_try = 0.0  # borrowing is counted in these, since the last try may have been another unit's
-        self._share, self._wake, self._burst, self._within = share, wake, burst, within
+        self.share, self._wake, self._burst, self._within = share, wake, burst, within
         self._level = self._level_at = 0.0
         self._tickets: dict[tuple[Hashable, Hashable], Ticket] = {}
         self._ranks: Counter[Rank] = Counter()
@@ -83,11 +89,11 @@ class RetryBudget:
 
     def set_share(self, share: float, now: float) -> None:
         self.charge(0, now)
-        self._share = share
+        self.share = share
         self._look_again(now)
 
     def charge(self, seconds: float, now: float) -> None:
-        drained = max(now - self._level_at, 0) * self._share
+        drained = max(now - self._level_at, 0) * self.share
         self._level, self._level_at = max(max(self._level - drained, 0) + seconds, 0), now
         if self._within:
             self._within.charge(seconds, now)
@@ -96,7 +102,7 @@ class RetryBudget:
 
     def _opens_at(self, borrows: float) -> float:
         credit = self._burst * (borrows + 1) if self._burst else (self.longest_try * borrows if borrows else 0)
-        return self._level_at + (self._level - credit) / self._share
+        return self._level_at + (self._level - credit) / self.share
 
     def _look_again(self, when: float) -> None:
         if self._tickets:
@@ -210,7 +216,7 @@ class RetryBudget:
         permits = self._permits.setdefault(ticket.unit, {})
         if len(permits) >= _MOST:
             del permits[next(iter(permits))]
-        if not ticket.retry and now > ticket.asked + max(ticket.cost / self._share, _SOON):
+        if not ticket.retry and now > ticket.asked + max(ticket.cost / self.share, _SOON):
             self._remove(ticket.unit, ticket.key)
             permits[ticket.key] = Permit(self, ticket.rank, 0.0)
             return
@@ -223,22 +229,23 @@ class RetryBudget:
 
     def _in_turn(self, now: float) -> list[tuple[Rank, Ticket]]:
         ready = [ticket for ticket in self._tickets.values() if ticket.not_before <= now]
-        rotation = (len(self._tickets) + 1) * self.longest_try / self._share
+        rotation = (len(self._tickets) + 1) * self.longest_try / self.share
 
-        def place_within_unit(ticket: Ticket) -> tuple[bool, float]:
+        def rank_of(ticket: Ticket) -> Rank:
+            # Commands must not shut a ticket out for ever. When they have passed it for a round, it ranks with them.
+            is_overdue = self._last_command > max(ticket.since, ticket.not_before) + rotation
+            return Rank.COMMAND if is_overdue else ticket.rank
+
+        def seniority(ticket: Ticket) -> float:
             if ticket.rank is Rank.COMMAND:
-                return False, ticket.since - ticket.stood
-            return True, ticket.since + (2 * rotation if ticket.rank is Rank.REPEAT else 0.0)
+                return ticket.since - ticket.stood
+            return ticket.since + (2 * rotation if rank_of(ticket) is Rank.REPEAT else 0.0)
 
         places: list[tuple[tuple[bool, int, float], Rank, Ticket]] = []
         seen: Counter[Hashable] = Counter()
-        for ticket in sorted(ready, key=place_within_unit):
-            rank, place = ticket.rank, self._last_turns.get(ticket.unit, -math.inf)
-            if rank is Rank.COMMAND:
-                place = ticket.since - ticket.stood if place <= ticket.since else place
-            elif self._last_command > max(ticket.since, ticket.not_before) + rotation:
-                # Commands have passed it for a whole round, and must not shut it out for ever.
-                rank, place = Rank.COMMAND, ticket.since
-            seen[ticket.unit] += 1
+        for ticket in sorted(ready, key=lambda ticket: (rank_of(ticket) is not Rank.COMMAND, seniority(ticket))):
+            rank, last_turn = rank_of(ticket), self._last_turns.get(ticket.unit, -math.inf)
+            place = seniority(ticket) if rank is Rank.COMMAND and last_turn <= ticket.since else last_turn
+            seen[ticket.unit] += 1  # each unit's first ticket goes before any unit's second
             places.append(((rank is not Rank.COMMAND, seen[ticket.unit], place), rank, ticket))
         return [(rank, ticket) for _, rank, ticket in sorted(places, key=lambda each: each[0])]

@@ -335,7 +335,7 @@ class Channel:
         order = attrs.evolve(Order.reading(self.units.specs[unit.number], unit, read, retries=0), is_probe=True)
         job = Job(order, Caller("probe", background=True, due=0.0), done, now := self._clock())
         if not self._refusal(job, now):
-            unit.prober = job.caller
+            unit.prober, unit.probe_read = job.caller, read
             self.queue.add(job)
             self._keeper.needed.set()
 

@@ -32,6 +32,7 @@ class Unit:
         self.writes_queued = 0  # ever; reads share only if no write came between them
         self.turnaround = ASSUMED_TURNAROUND
         self.prober: Caller | None = None  # while a probe waits or is in flight
+        self.probe_read: Read | None = None  # of the last probe
         self.last_probed = -math.inf
         self.borrowed_at = -math.inf  # when a client's command last took its turn ahead of time
 

@@ -93,6 +93,7 @@ def _reads_waiting(seen, line):
     for row in (each for each in plant.rows if plant.line_of(each.source[0]) is line):
         ends = {cell.station for cell in (row.source[0], row.target[0], row.status) if cell}
         failed = [each.sent for name in ends for each in seen.trips[name] if not each.confirmed]
+        failed += [start for start, _ in seen.history.outages[line][1:]]
         reads = between(seen.reads[row.source[0]], 0, min(seen.stop, *plant.reloads, *failed, math.inf))
         for one, following in itertools.pairwise(reads):
             if following.sent - one.sent > 2 * row.every:

@@ -18,6 +18,7 @@ class Bus(FakeModbus):
     def __init__(self, framing):
         super().__init__(framing, units={*METERS, DRIVE})
         self.delay, self.ignored, self.failures = 0, set(), []
+        self.has_stopped = False
 
     async def answer(self, peer):
         reply = await super().answer(peer)
@@ -30,7 +31,9 @@ class Bus(FakeModbus):
         return mbap(bytes([self.asked[-1][0] | 0x80, 0x0B]), self.ids[-1], int.from_bytes(self.last_frame[:2]))
 
     def execute(self, pdu):
-        return pdu if pdu in self.ignored else super().execute(pdu)
+        reply = pdu if pdu in self.ignored else super().execute(pdu)
+        self.has_stopped |= self.words[5] == STOP
+        return reply
 
     def failing_share(self, seconds, *, writes):
         since = trio.current_time() - seconds
@@ -65,7 +68,7 @@ async def running(rig, bus, *more, **drive_keys):
 async def wait_of_a_stop(scada, bus, at=0):
     began = trio.current_time()
     await scada.write(at, STOP)
-    while bus.words[5] != STOP and trio.current_time() < began + 10:
+    while not bus.has_stopped and trio.current_time() < began + 10:
         await trio.sleep(0.1)
     return trio.current_time() - began
 
