@@ -212,7 +212,12 @@ class Transfers:
                 self._begin(Retirement(row.spec, row.target, status, self._outbox))
 
     def _retire(self, row: Transfer, plan: _Plan) -> None:
-        if not row.closed:
+        if row.closed:
+            return
+        needs_no_write = not (row.last_word and plan.written.gaps(row.writer.span))
+        if needs_no_write and not row.writer.copy.sending and not (row.status and row.status.bit.retired):
+            row.close()
+        else:
             retirement = row.leave(row.last_word)
             self._closed_writers += [row.writer, *retirement.spare(plan.written)]
             self._begin(retirement)

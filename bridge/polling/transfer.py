@@ -289,6 +289,10 @@ class Transfer:
     def leave(self, last_word: bytes | None) -> Retirement:
         retirement = Retirement(self.spec, self.target, self.status, self._outbox)
         retirement.take_over(self.writer, last_word)
+        self.close()
+        return retirement
+
+    def close(self) -> None:
         self.closed = True
         self.writer.close()
         self._alarm.close()
@@ -296,4 +300,3 @@ class Transfer:
         del self.target.on_restart[self._target_restarted]
         if self.status:
             self.status.remove(self._copy)
-        return retirement
