@@ -40,6 +40,7 @@ class Condition:
     """What a device's traffic has shown of it, kept up to date by the device."""
 
     heard: float = -math.inf  # when it last did as it was asked
+    missed: float = -math.inf  # when it last failed to answer
     mode: str | None = None  # a PLC's, as of its last reply
     doubters: list[Callable[[], None]] = attrs.Factory(
         list

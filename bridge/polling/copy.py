@@ -11,6 +11,8 @@ A copy wants one value: the source's newest, or the fallback while the source ha
 import enum
 import math
 
+from bridge.devices.base import Condition
+from bridge.polling.spec import USUAL_REFRESH
 from bridge.polling.states import Transitions, pause_after
 
 _BETWEEN_RESTARTS = 1.0  # or a device that hangs up after each write would be written without pause
@@ -77,6 +79,7 @@ class Copy:
 
     def __init__(self, every: float, stale_after: float, refresh: float, *, watched: bool) -> None:
         self.every, self.stale_after, self.refresh, self.watched = every, stale_after, refresh, watched
+        self.target = Condition()  # as its link knows it
         self.state = WriteState.IDLE
         self.failed = False  # the source has failed, so the wanted value is the fallback
         self.sending: bytes | None = None
@@ -128,6 +131,14 @@ class Copy:
             self._on(_Event.WANT)
 
     # The target
+
+    @property
+    def precedes_every_one(self) -> bool:
+        """Whether an unchanged value is written again when its status bit returns to 1.
+
+        The target may have restarted with no sign. A long `refresh` spares it, unless it has missed a reply since.
+        """
+        return self.refresh <= USUAL_REFRESH or self.target.missed >= self.sent_at
 
     def rewrite(self) -> None:
         """Write the wanted value again, though the target holds it."""

@@ -4,8 +4,8 @@
 
     a copy is not fresh, or the     0, at once, and again until it is confirmed. Only then may a fallback go.
       bit's rows are retired
-    all are fresh, and the bit      1, once every target is known to hold its copy. A copy that is written every cycle
-      is not known to be 1            is written first, unless that happened just now.
+    all are fresh, and the bit      1, once every target is known to hold its copy. The copies are written first, unless
+      is not known to be 1            that happened just now or a long refresh spares them.
     the bit is 1, and a refresh     every copy is written, and then 1. So a restart that showed no sign, and wiped both,
       is due                          never gets its 1 back before its data.
 
@@ -216,10 +216,7 @@ class StatusBit:
             if self.sending is not Sending.NOTHING or self._is_pausing(True, now):
                 return []
             self._refreshed_at = now
-            since = self._cyclic_data_since(now - just_now)
-            self._awaited = {
-                copy for copy in self.copies if copy.held is None or (not copy.refresh and copy.written_at < since)
-            }
+            self._awaited = {copy for copy in self.copies if self._goes_before_one(copy, now - just_now)}
         else:
             return []
         self.round = Round.DATA
@@ -229,12 +226,14 @@ class StatusBit:
             copy.rewrite()
         return asked
 
-    def _cyclic_data_since(self, just_now: float) -> float:
-        """A 1 that got no answer may have met a restart. A refused one is no reason to write the data again."""
+    def _goes_before_one(self, copy: Copy, just_now: float) -> bool:
+        if copy.held is None:
+            return True
         if self._failure and self._failure[0]:
+            # A 1 that got no answer may have met a restart. Its retries must not wear an on_change target, though.
             _, outcome, when = self._failure
-            return max(when, just_now) if outcome is Outcome.FAILED else -math.inf
-        return just_now
+            return outcome is Outcome.FAILED and not copy.refresh and copy.written_at < max(when, just_now)
+        return copy.precedes_every_one and copy.written_at < just_now
 
     def begin(self, now: float) -> bool | None:
         """What to write now, if anything. `ended` or `unsent` must follow."""

@@ -66,6 +66,7 @@ class Transfer:
         self.seen: tuple[float, bytes] | None = None
         every, stale_after, refresh, watched = _timing(spec)
         self._copy = Copy(every, stale_after, refresh, watched=watched)
+        self._copy.target = target.condition
         self.slack = stale_after - every
         self.writer = Writer(self, target_span(spec, target.machine), self._copy, outbox)
         self._outbox, self._complaints = outbox, complaints
@@ -90,6 +91,7 @@ class Transfer:
         del self.target.on_restart[self._target_restarted]
         self.spec, self.target, self.health.name = spec, target, spec.name
         target.on_restart[self._target_restarted] = None
+        copy.target = target.condition
         self._label_gauge()
         self.writer.join_block(spec, target)
         if _timing(spec) != _timing(old):
@@ -205,6 +207,7 @@ class Transfer:
             target.contacted_at = now
 
     def _target_restarted(self) -> None:
+        self._copy.target = self.target.condition
         self._copy.target_restarted(trio.current_time())
         self._outbox.flush_soon(self)
         if self.status:

@@ -40,12 +40,18 @@ def data_before_status(seen):
 
 
 def not_set_over_a_wipe(seen):
-    """Even if nothing showed the restart: unless it came after the row's last cycle."""
+    """Even if nothing showed the restart: unless it came after the row's last cycle.
+
+    Promise 7 spares a row with a long `refresh`, while its target has not missed a single reply.
+    """
     for row in seen.plant.rows:
         for trip in _ones(seen, row):
             wiped, _, writer = seen.held(row.target[0], trip.sent)
             # One read since then may belong to a cycle that has not ended.
             cycles = len(between(seen.gives(row), wiped, trip.sent)) - 1
+            has_missed = any(not each.answered for each in between(seen.trips[row.target[0].station], wiped, trip.sent))
+            if row.on_change and row.refresh > 10 and not has_missed:
+                continue
             if wiped and not writer and cycles > 0 and trip.sent - wiped > row.every:
                 yield trip.sent, f"{row.status} is set over {row.target[0]}, wiped {cycles} cycles ago at {wiped:.3f}"
 
