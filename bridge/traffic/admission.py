@@ -196,8 +196,10 @@ class Admission:
         if job.permit:
             job.permit.settle(cost, now)
             job.permit = None
-        if meaning not in HEARD and not liveness.dead:
-            self._probe(unit)
+        if meaning not in HEARD:
+            unit.condition.missed = now
+            if not liveness.dead:
+                self._probe(unit)
         failure = liveness.known_failure(order.key)
         probed = liveness.dead and not order.commands and self._units.can_probe(unit)
         if failure and not failure.refused and not probed and not order.is_probe:

@@ -45,8 +45,8 @@ class Channel:
     # Without slots, CPython reaches the attributes and methods of an object with over 30 fields by a slower way.
     __slots__ = (
         "_admission", "_advancing", "_alarm", "_begun", "_changing", "_char_time", "_clock", "_codec", "_fine",
-        "_flights", "_gap", "_heard", "_hold", "_in_flight", "_in_force", "_keeper", "_matching", "_numbered",
-        "_pause_at", "_reconnects", "_results", "_room", "_silence", "_sweep_at", "_taps",
+        "_flights", "_gap", "_heard", "_hold", "_in_flight", "_in_force", "_keeper", "_matching", "_needed_since",
+        "_numbered", "_pause_at", "_reconnects", "_results", "_room", "_silence", "_sweep_at", "_taps",
         "connection", "health", "link", "load", "names", "offline", "queue", "spec", "units", "used",
     )  # fmt: skip
 
@@ -75,6 +75,7 @@ class Channel:
         self._advancing = False
         self._hold = self._heard = self._sweep_at = 0.0
         self._pause_at = math.inf
+        self._needed_since = math.inf  # while there is no connection: since when one has been wanted
         self._alarm: Alarm | None = None
         self._fine: Alarm | None = None
         self.adopt(devices)
@@ -158,9 +159,13 @@ class Channel:
             queue.add(job)
             self._wake(now + _SWEEP)
             if not self.connection:
-                self._keeper.needed.set()
+                self._need_connection(now)
         if refused or len(self._flights) < self._room:
             self._advance(now)
+
+    def _need_connection(self, now: float) -> None:
+        self._needed_since = min(self._needed_since, now)
+        self._keeper.needed.set()
 
     def _refusal(self, job: Job, now: float) -> Fault | None:
         """Why a job is not to be sent. It is asked again at its turn, since its unit may fail while it waits."""
@@ -337,7 +342,8 @@ class Channel:
         if not self._refusal(job, now):
             unit.prober, unit.probe_read = job.caller, read
             self.queue.add(job)
-            self._keeper.needed.set()
+            if not self.connection:
+                self._need_connection(now)
 
     # Replies
 
@@ -426,6 +432,8 @@ class Channel:
         self._go_on(job, final)
 
     def _answers_again(self, unit: Unit) -> None:
+        if unit.prober:  # it has nothing left to find out
+            unit.prober.gone = True
         self.queue.sort_writes(unit)
         if unit.health.state != "up":
             unit.health.up("answers again")
@@ -510,14 +518,15 @@ class Channel:
 
     def _unanswered(self, job: Job, fault: Fault, now: float) -> None:
         self._admission.failed(job, meaning_of(fault), fault, max(now, self._hold) - job.sent, now)
-        if not self._fail(job, fault, now):
-            job.order.unit.gave_up(job.order.key, fault)
+        unit = job.order.unit
+        if not self._fail(job, fault, now) and (unit.liveness.dead or not job.order.is_probe):
+            unit.gave_up(job.order.key, fault)
 
     def _sweep(self, now: float) -> None:
         """Refuse on time what would be refused at its turn."""
         self._sweep_at = now + _SWEEP / 2
         for job in (*self.queue.jobs(), *self._begun):
-            if not self.connection and now - max(job.queued, self.used) > max(job.order.device.options.timeout, 1):
+            if not self.connection and now - self._needed_since > max(job.order.device.options.timeout, 1):
                 self._withdraw(job, Fault(Cause.OFFLINE, f"{self.spec.link} is not connected"))
             elif fault := self._refusal(job, now):
                 self._withdraw(job, fault)
@@ -540,6 +549,7 @@ class Channel:
         self._take_settings()
         self.connection, self._codec, self.offline = connection, self.spec.driver.codec(), None
         self.used = now = self._clock()
+        self._needed_since = math.inf
         self._hold = max(self._hold, now + self.spec.options.connect_delay)
         self._wake(now)
 
@@ -558,6 +568,7 @@ class Channel:
         connection.close(reason)
         self.used = now = self._clock()
         self.connection, self._pause_at = None, math.inf
+        self._needed_since = now if self.busy or not self.spec.options.idle_close else math.inf
         self.units.forget_values()
         if not routine:
             self._admission.may_have_restarted()

@@ -95,7 +95,8 @@ class _Outage:
     """The tries since the unit last answered."""
 
     evidence: dict[Hashable, int] = attrs.Factory(dict)  # by request, leaving out those that were backed off before
-    unanswered: list[Attempt] = attrs.Factory(list)  # the silences of requests that had not failed before
+    surprises: int = 0  # the tries of requests that had not been failing before
+    unanswered: list[Attempt] = attrs.Factory(list)  # the first of those that met silence, and not damage
     failed_before: set[Hashable] = attrs.Factory(set)
     restart_is_known: bool = False
     probe_failed: bool = False
@@ -139,7 +140,7 @@ class Liveness:
         if self._death or not (failure := self._failures.get(key)):
             return self._death
         # While a unit answers nothing at all, one try of each request is enough.
-        in_long_outage = self.silences >= self._limit and key in self._outage.evidence
+        in_long_outage = self.silences >= self._limit and self._outage.surprises > 1 and key in self._outage.evidence
         return failure if in_long_outage or failure.tries_over_limit >= 0 else None
 
     def garbles(self, key: Hashable) -> bool:
@@ -285,6 +286,7 @@ class Liveness:
             self.silences += 1
             outage.last_counted, self._limit = now, attempt.limit
             is_unexpected = key in outage.evidence and key not in outage.failed_before
+            outage.surprises += is_unexpected
             if attempt.meaning is Meaning.NO_ANSWER and is_unexpected and not outage.restart_is_known:
                 outage.unanswered.append(attempt)
 
@@ -292,6 +294,8 @@ class Liveness:
         outage = self._outage
         if self.state is State.NEW:
             return len(outage.evidence) >= LEAST_LIMIT
+        if outage.surprises < 2:  # one lost reply after requests that always fail is still one lost reply
+            return False
         if outage.probe_failed:
             return True
         # The extra try lets the search of a joined read ask for two of its parts.

@@ -50,4 +50,4 @@ async def test_a_refused_address_is_told_with_what_was_learned(rig, plant, virtu
     assert await causes(rig) == [("transfer", f"meter{unit}", 1) for unit in range(1, 13)]
     (link,) = (await snapshot(rig.bridge))["links"]
     assert {"reads around hr1..hr9", "reads hr20 alone, since it fails"} <= set(link["members"][0]["learned"])
-    assert link["every"] == 5 and link["cycle"] == pytest.approx(36 * 0.05)
+    assert link["every"] == 5 and 24 * 0.05 <= link["cycle"] <= 36.1 * 0.05  # some refused reads wait their turn

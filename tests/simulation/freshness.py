@@ -27,19 +27,21 @@ def stale_spans(seen):
     return {row: _stale(seen, row) for row in seen.plant.rows if row.status}
 
 
-def double_misses(seen, name):
+def double_misses(seen, name, forgives_outages=False):
     """(since, known): two lost replies with no answer between them, to requests that had not been failing.
 
     Requests that are in flight together are one event. A read that was never answered may be of a wrong address.
+    Whether a request that failed in a long outage has itself been failing is open: see `forgives_outages`.
     """
-    found, last_served, missed, failed, heard = [], {}, [], set(), -math.inf
+    found, last_served, missed, failed, heard = [], {}, [], [], -math.inf
     for trip in sorted(seen.trips[name], key=lambda each: each.over):
         request = trip.writes, tuple(trip.cells)
         if trip.answered:
-            last_served |= dict.fromkeys(failed, False) | {request: trip.confirmed}
-            missed, failed, heard = [], set(), trip.ended
+            blamed = () if forgives_outages and len(failed) >= 3 else failed
+            last_served |= dict.fromkeys(blamed, False) | {request: trip.confirmed}
+            missed, failed, heard = [], [], trip.ended
             continue
-        failed.add(request)
+        failed.append(request)
         if _is_lost(trip) and last_served.get(request, True) and trip.sent >= max([heard, *(e.over for e in missed)]):
             missed.append(trip)
             requests = {(each.writes, tuple(each.cells)) for each in missed}

@@ -66,7 +66,7 @@ def _may_have_restarted(seen, row, start, end):
         back = first_from(served, trouble.end)
         if trouble.kind in LOSES_REPLIES and (not back or back.ended + row.every + back.station.line.t >= start):
             return True
-    if any(start - row.every <= known and since <= end for since, known in seen.once(double_misses, name)):
+    if any(start - row.every <= known and since <= end for since, known in seen.once(double_misses, name, True)):
         return True
     return sum(each.lone for each in between(seen.trips[name], start - row.every, end)) > 1
 

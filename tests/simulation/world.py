@@ -44,16 +44,19 @@ class World:
         if self._check_invariants and not self._steps % self._check_every:
             self._check_invariants()
 
+    async def _note_reloaded(self, when, retired):
+        await retired.wait()
+        self.history.reloaded[when] = self.agenda.now
+
     async def run(self, first, later):
         alarm._current.set(self.agenda)
         async with trio.open_nursery() as nursery:
             nursery.start_soon(self.agenda.run, self._after_step, self.plant.stop_at + _LONGEST_STOP)
             async with open_bridge(first) as bridge:
-                self._check_invariants = getattr(bridge, "check_invariants", None)
+                self._check_invariants = bridge.check_invariants
                 for when, config in zip(self.plant.reloads, later, strict=True):
                     await trio.sleep_until(when)
-                    await bridge.apply(config)
-                    self.history.reloaded[when] = self.agenda.now
+                    nursery.start_soon(self._note_reloaded, when, await bridge.apply(config))
                 await trio.sleep_until(self.plant.stop_at)
                 self.history.stopped = self.agenda.now
             nursery.cancel_scope.cancel()
