@@ -135,7 +135,7 @@ class Admission:
         failing = sum(each.liveness.troubled for each in self._units.known.values())
         if now < unit.borrowed_at + failing * self._longest_try / WRITE_SHARE:
             return None
-        if permit := budget.admit(ticket, now, borrows=BORROWS[Rank.COMMAND] + failing):
+        if permit := budget.admit(ticket, now, borrows=BORROWS[Rank.COMMAND] + 1 + failing):
             unit.borrowed_at = now
         return permit
 

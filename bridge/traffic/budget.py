@@ -229,11 +229,14 @@ class RetryBudget:
 
     def _in_turn(self, now: float) -> list[tuple[Rank, Ticket]]:
         ready = [ticket for ticket in self._tickets.values() if ticket.not_before <= now]
-        rotation = (len(self._tickets) + 1) * self.longest_try / self.share
+        turn = self.longest_try / self.share
+        rotation, round_of_units = (len(ready) + 1) * turn, len({ticket.unit for ticket in ready}) * turn
 
         def rank_of(ticket: Ticket) -> Rank:
             # Commands must not shut a ticket out for ever. When they have passed it for a round, it ranks with them.
-            is_overdue = self._last_command > max(ticket.since, ticket.not_before) + rotation
+            since = max(ticket.since, ticket.not_before)
+            unit_since = max(since, self._last_turns.get(ticket.unit, -math.inf))
+            is_overdue = self._last_command > min(since + rotation, unit_since + round_of_units)
             return Rank.COMMAND if is_overdue else ticket.rank
 
         def seniority(ticket: Ticket) -> float:

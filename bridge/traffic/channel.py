@@ -20,7 +20,7 @@ from bridge.traffic import sharing
 from bridge.traffic.admission import Admission
 from bridge.traffic.debts import Asked, Verdict
 from bridge.traffic.job import Job, Order
-from bridge.traffic.keeper import Keeper
+from bridge.traffic.keeper import NO_REPLY, Keeper
 from bridge.traffic.liveness import State
 from bridge.traffic.matching import WHOSE, Matching
 from bridge.traffic.newcomer import Question
@@ -35,6 +35,7 @@ from protocols.model import Cause, Fault, Result, Trouble
 
 BROADCAST_QUIET = 0.1
 _SWEEP = 0.1
+_LEAST_DIAL = 1.0  # a short timeout says nothing of how long connecting may take
 _FULL = Fault(Cause.BUSY, "the link's queue is full")
 _STALE = Trouble("stale", "a reply came late, twice or unasked, and was dropped; if this repeats, raise timeout")
 
@@ -44,8 +45,8 @@ class Channel:
 
     # Without slots, CPython reaches the attributes and methods of an object with over 30 fields by a slower way.
     __slots__ = (
-        "_admission", "_advancing", "_alarm", "_begun", "_changing", "_char_time", "_clock", "_codec", "_fine",
-        "_flights", "_gap", "_heard", "_hold", "_in_flight", "_in_force", "_keeper", "_matching", "_needed_since",
+        "_admission", "_advancing", "_alarm", "_begun", "_changing", "_char_time", "_clock", "_codec", "_dial_due",
+        "_fine", "_flights", "_gap", "_heard", "_hold", "_in_flight", "_in_force", "_keeper", "_matching",
         "_numbered", "_pause_at", "_reconnects", "_results", "_room", "_silence", "_sweep_at", "_taps",
         "connection", "health", "link", "load", "names", "offline", "queue", "spec", "units", "used",
     )  # fmt: skip
@@ -75,7 +76,7 @@ class Channel:
         self._advancing = False
         self._hold = self._heard = self._sweep_at = 0.0
         self._pause_at = math.inf
-        self._needed_since = math.inf  # while there is no connection: since when one has been wanted
+        self._dial_due = math.inf  # requests wait for a connection until then
         self._alarm: Alarm | None = None
         self._fine: Alarm | None = None
         self.adopt(devices)
@@ -131,6 +132,10 @@ class Channel:
     def busy(self) -> bool:
         return bool(self._flights or self._begun or self.queue.size)
 
+    @property
+    def _longest_timeout(self) -> float:
+        return max(device.options.timeout for device in self.units.devices)
+
     def check_invariants(self) -> None:
         places = [*self.queue.jobs(), *self._begun, *self._flights.values()]
         assert len(places) == len(set(places)) == self.queue.size + len(self._begun) + len(self._flights)
@@ -164,7 +169,8 @@ class Channel:
             self._advance(now)
 
     def _need_connection(self, now: float) -> None:
-        self._needed_since = min(self._needed_since, now)
+        if self._dial_due == math.inf:
+            self._dial_due = now + max(self._longest_timeout, _LEAST_DIAL)
         self._keeper.needed.set()
 
     def _refusal(self, job: Job, now: float) -> Fault | None:
@@ -526,7 +532,7 @@ class Channel:
         """Refuse on time what would be refused at its turn."""
         self._sweep_at = now + _SWEEP / 2
         for job in (*self.queue.jobs(), *self._begun):
-            if not self.connection and now - self._needed_since > max(job.order.device.options.timeout, 1):
+            if not self.connection and now > self._dial_due:
                 self._withdraw(job, Fault(Cause.OFFLINE, f"{self.spec.link} is not connected"))
             elif fault := self._refusal(job, now):
                 self._withdraw(job, fault)
@@ -549,7 +555,7 @@ class Channel:
         self._take_settings()
         self.connection, self._codec, self.offline = connection, self.spec.driver.codec(), None
         self.used = now = self._clock()
-        self._needed_since = math.inf
+        self._dial_due = math.inf
         self._hold = max(self._hold, now + self.spec.options.connect_delay)
         self._wake(now)
 
@@ -568,7 +574,12 @@ class Channel:
         connection.close(reason)
         self.used = now = self._clock()
         self.connection, self._pause_at = None, math.inf
-        self._needed_since = now if self.busy or not self.spec.options.idle_close else math.inf
+        if (
+            reason == NO_REPLY and not self.spec.options.idle_close
+        ):  # the device is silent already, so the dial counts as one more try
+            self._dial_due = now + self._longest_timeout
+        elif self.busy or not self.spec.options.idle_close:
+            self._need_connection(now)
         self.units.forget_values()
         if not routine:
             self._admission.may_have_restarted()

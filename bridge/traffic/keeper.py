@@ -21,6 +21,7 @@ _MOST_NEWCOMERS = 8
 _SILENT_BEFORE_REDIAL = 3
 _REOPEN_AFTER = 30.0  # a silent serial port is far more often a dead device than a wedged adapter
 _HABIT = 3  # connections in a row that the device ended after one answer
+NO_REPLY = "no reply"
 _IDLE, _RENEWED = "idle", "its settings have changed"
 
 
@@ -169,7 +170,7 @@ class Keeper(LinkUser):
             again = wedged or spec.driver.reconnects_on_timeout
         if again:
             connection.proven = True
-            self.give_up(connection, "no reply")
+            self.give_up(connection, NO_REPLY)
 
     def _on_timer(self) -> None:
         channel, spec, now = self._channel, self._channel.spec, trio.current_time()
