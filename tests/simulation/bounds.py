@@ -58,14 +58,15 @@ def _always_moves(seen, trip):
     return bool(row) and row.changes_every < 1.5 and not seen.is_urgent(trip)
 
 
-def turns(seen, cell, start, end, *, stood_still=False):
+def turns(seen, cell, start, end, *, stood_still=False, borrowed=4):
     """The 5NT of promise 1, for a write to this cell; 0 if no write on its line has failed of late.
 
     A unit with several failing places needs a transaction for each, so N counts places. They may take turns as
-    equals, or unit by unit. A refusal counts for the time that it takes, which is less than T.
+    equals, or unit by unit. A refusal counts for the time that it takes, which is less than T. Commands go ahead of
+    the share, so the tries that they have `borrowed` may still be being paid off.
     """
     line, costs, moving = seen.plant.line_of(cell), defaultdict(dict), 0.0
-    for trip in between(seen.history.trips[line], start - 2 * line.t / WRITE_SHARE, end):
+    for trip in between(seen.history.trips[line], start - borrowed * line.t / WRITE_SHARE, end):
         if trip.for_a_write and not trip.confirmed:
             if stood_still and cell not in trip.cells and _always_moves(seen, trip):
                 moving = 2 * line.t  # One may have just spent the budget, and one may be on the wire.

@@ -105,9 +105,9 @@ def _writes_of_clients(seen):
             continue
         line = seen.plant.line_of(ask.cells[0])
         is_down = any(start <= ask.ended and ask.sent <= end for start, end in seen.history.outages[line])
-        if not (
-            is_down or service.reached_the_wire(seen, ask) or bounds.turns(seen, ask.cells[0], ask.sent, ask.ended)
-        ):
+        queued_until = ask.ended + 3 * line.t  # The commands that took the turns may not have left yet.
+        is_spent = bounds.turns(seen, ask.cells[0], ask.sent, queued_until, borrowed=4 + len(seen.plant.clients))
+        if not (is_down or is_spent or service.reached_the_wire(seen, ask)):
             yield ask.sent, f"no write on {line.name} has failed of late, yet this is not tried: {ask}"
 
 

@@ -4,6 +4,7 @@ import math
 from bisect import bisect_left, bisect_right
 from collections import Counter, defaultdict
 from functools import cache
+from itertools import takewhile
 from operator import attrgetter, itemgetter
 from typing import NamedTuple
 
@@ -110,9 +111,9 @@ class Evidence:
             lost = trip.fair and not trip.answered and not (trip.lone and station.retries)
             if lost and trip.due < self.stop and not any(f.start <= trip.due and trip.sent <= f.end for f in faults):
                 found.append(Trouble(trip.sent, trip.due, "no answer"))
-        if len(trips) >= 3 and not any(each.answered for each in trips[:3]):
+        if len(unheard := list(takewhile(lambda each: not each.answered, trips))) >= 3:
             # It has answered nothing yet, so it cannot be told from a unit that is not there.
-            found.append(Trouble(0.0, trips[2].over, "no answer"))
+            found.append(Trouble(0.0, unheard[-1].over, "no answer"))
         return found + _like_death(trips)
 
     def troubles(self, place):

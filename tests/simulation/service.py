@@ -34,7 +34,9 @@ def _rows_not_read(seen):
         source, (since, until) = row.source[0], seen.life(row)
         line, troubles = seen.plant.line_of(source), seen.troubles(row.source)
         reads = [each.sent for each in between(seen.reads[source], since, until) if each.confirmed]
-        times = [since, since, *reads, until]
+        # A row that a reload adds may find its unit still recovering.
+        heard = [each.ended for each in between(seen.trips[source.station], 0, since) if each.confirmed]
+        times = [heard[-1] if heard else 0.0, since, *reads, until]
         seen.counts["periods of rows"] += len(reads)
         for before, last, following in zip(times, times[1:], times[2:], strict=False):
             usual = 2 * row.every + line.t

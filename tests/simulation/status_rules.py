@@ -46,6 +46,8 @@ def not_set_over_a_wipe(seen):
     """
     for row in seen.plant.rows:
         for trip in _ones(seen, row):
+            if trip.reply == "refusal":  # The bit was not set.
+                continue
             wiped, _, writer = seen.held(row.target[0], trip.sent)
             # One read since then may belong to a cycle that has not ended.
             cycles = len(between(seen.gives(row), wiped, trip.sent)) - 1

@@ -41,12 +41,12 @@ def _scaling(seen, station, value, since, event):
     amps, factor = Cell(station, "hr", AMPS), Cell(station, "hr", FACTOR)
     factors = [each for each in seen.reads[factor] if each.confirmed]
     for trip in between(seen.reads[amps], since, getattr(event, "ended", math.inf)):
-        around = last_before(factors, trip.sent), first_from(factors, trip.sent)
-        if not (trip.confirmed and all(around) and around[0].value_of(factor) == around[1].value_of(factor)):
-            continue
-        # The factor may change and change back between two reads of it, which no master can see.
-        if math.isclose(value, scaled(trip.value_of(amps), around[0].value_of(factor)), rel_tol=1e-4):
-            return
+        # The factor may change and change back between two reads of it, which no master can see. Nearer reads of it
+        # may be another reader's.
+        before, after = between(factors, 0, trip.sent)[-2:], between(factors, trip.sent, math.inf)[:2]
+        for same in {each.value_of(factor) for each in before} & {each.value_of(factor) for each in after}:
+            if trip.confirmed and math.isclose(value, scaled(trip.value_of(amps), same), rel_tol=1e-4):
+                return
     yield event.sent, f"{amps} is always {TRUE_AMPS}, but is scaled to {value:g} by a factor of another moment: {event}"
 
 

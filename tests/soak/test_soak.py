@@ -23,7 +23,8 @@ _RUNS = {
     "frozen-routes frozen-copies frozen-messages halve-seq skip-commands double-results": _CALM,
     "cached-factor deny-commands": _CALM,
     "forget-ids reverse-commands": _CALM,
-    "never-redial no-results": _UPSET,
+    "no-results": _CALM,
+    "never-redial": _UPSET,
 }
 # These are caught when the soak has waited in vain, and half a minute of that would show no more than three seconds.
 _WAITS = {"never-redial": "tests.soak.mqtt.PATIENCE", "no-results": "tests.soak.commands.PATIENCE"}
