@@ -11,8 +11,8 @@ from pathlib import Path
 import trio
 
 from bridge.cli import demo_plant
+from bridge.links.link import LinkError
 from bridge.observe import logs
-from protocols.links.link import LinkError
 
 _PORT = Path("ttyDEMO")
 _INTRODUCTION = """PLC     xgt://127.0.0.1:{plc}  an XGK

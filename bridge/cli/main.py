@@ -43,9 +43,9 @@ def _load(path: Path) -> "Config":
 def _run(function: Callable[..., Any], *arguments: object) -> None:
     import trio
 
-    from bridge.daemon.clock import PlainClock
+    from bridge.links.link import LinkError
+    from bridge.loop.clock import PlainClock
     from bridge.settings.problems import BadFile
-    from protocols.links.link import LinkError
 
     def first(error: BaseException) -> BaseException:
         return first(error.exceptions[0]) if isinstance(error, BaseExceptionGroup) else error

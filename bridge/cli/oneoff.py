@@ -14,6 +14,7 @@ from bridge.cli.target import Target, open_device
 from bridge.console import named
 from bridge.devices.spec import DeviceSpec
 from bridge.devices.units import units
+from bridge.links.link import LinkError
 from bridge.observe.columns import aligned
 from bridge.observe.logs import printable
 from bridge.settings.problems import BadFile
@@ -21,7 +22,6 @@ from bridge.steps import Caller, Step, next_tick, perform
 from bridge.traffic.device import WireDevice
 from bridge.values.points import Point
 from bridge.values.typed import TypedAddress, wrote
-from protocols.links.link import LinkError
 from protocols.modbus.addresses import COIL, NOTATION
 from protocols.modbus.eztcp import frames
 from protocols.model import Cause, Fault, Result, Write

@@ -12,9 +12,9 @@ from typing import Any, TextIO
 from bridge.console import place
 from bridge.console.pcap import Capture
 from bridge.console.syntax import MAX_LINE, TOO_LONG
+from bridge.links.connection import words
 from bridge.observe.columns import aligned, fitted, wrapped
 from bridge.observe.logs import printable
-from protocols.links.connection import words
 
 LEAVE = ("exit", "quit")
 ShowTable = Callable[[list[str], list[list[str]]], None]

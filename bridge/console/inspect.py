@@ -7,7 +7,7 @@ from bridge.console.syntax import Call, Command, CommandError, invalid
 from bridge.daemon import statistics
 from bridge.daemon.runtime import Bridge
 from bridge.devices.units import show_units
-from bridge.observe.pace import paced
+from bridge.loop.pacing import paced
 from bridge.routing.route import Route
 from bridge.routing.table import Table
 from bridge.settings.describe import ROUTE_COLUMNS, TRANSFER_COLUMNS, Describer, how

@@ -11,14 +11,14 @@ from bridge.console.shell import DISPLAY_EVERY, PROMPT, Shell
 from bridge.console.syntax import MAX_LINE, TOO_LONG, WIDTH, CommandError, Rows, split
 from bridge.daemon.changes import Changes
 from bridge.daemon.runtime import Bridge
+from bridge.links.connection import Connection
+from bridge.links.link import LinkUser
+from bridge.links.serial import SerialLink
+from bridge.links.spec import LinkSpec
+from bridge.loop.pacing import paced
 from bridge.observe.columns import Fit, headed, needs, wrapped
 from bridge.observe.health import Health
-from bridge.observe.pace import paced
 from bridge.settings.part import Service
-from protocols.links.connection import Connection
-from protocols.links.link import LinkUser
-from protocols.links.serial import SerialLink
-from protocols.links.spec import LinkSpec
 
 _ESCAPE = re.compile(r"\x1b(\[[0-9;]*[A-Za-z~]|O.|[^\[O])")
 _ENDLESS = ("watch", "trace")

@@ -16,11 +16,11 @@ from bridge.console.shell import PROMPT, Shell
 from bridge.console.syntax import MAX_LINE, Rows
 from bridge.daemon.changes import Changes
 from bridge.daemon.runtime import Bridge
+from bridge.links.connection import words
+from bridge.links.link import LinkError
 from bridge.observe.descriptors import allowance
 from bridge.observe.encoding import as_json
 from bridge.settings.part import Service
-from protocols.links.connection import words
-from protocols.links.link import LinkError
 
 log = logging.getLogger(__name__)
 MAX_CONSOLES = 16

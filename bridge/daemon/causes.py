@@ -3,8 +3,8 @@
 from collections import defaultdict
 from collections.abc import Iterator
 
+from bridge.loop.pacing import SharedPace
 from bridge.observe.health import Record
-from bridge.observe.pace import SharedPace
 from bridge.observe.wording import first_few
 from bridge.polling.transfer import NOT_RUNNING
 

@@ -19,6 +19,7 @@ from bridge.daemon import announcements
 from bridge.daemon.crew import Crew, all_within_grace
 from bridge.devices.base import Broken, Device
 from bridge.devices.spec import BuiltinSpec, DeviceSpec
+from bridge.links.link import Link, LinkError
 from bridge.observe.trace import Tap
 from bridge.polling.handover import all_done
 from bridge.polling.polling import Polling
@@ -34,7 +35,6 @@ from bridge.settings.part import Service, Services
 from bridge.steps import Caller
 from bridge.traffic.channel import Channel
 from bridge.traffic.device import WireDevice
-from protocols.links.link import Link, LinkError
 from protocols.model import Native
 
 log = logging.getLogger(__name__)

@@ -13,9 +13,9 @@ from bridge.daemon import causes, members
 from bridge.daemon.runtime import Bridge
 from bridge.devices.mapping import RangeMap
 from bridge.devices.spec import BuiltinSpec
+from bridge.loop.pacing import paced
 from bridge.observe import logs
 from bridge.observe.health import LATENCY_BOUNDS, Record
-from bridge.observe.pace import paced
 from bridge.polling.poll import Poll
 from bridge.polling.spec import TransferSpec
 from bridge.polling.transfer import Transfer

@@ -5,8 +5,8 @@ import logging
 import trio
 
 from bridge.daemon.runtime import Bridge
-from protocols.links.alarm import time_behind
-from protocols.links.poller import WATCH_EVERY, poller
+from bridge.loop.reactor import WATCH_EVERY, poller
+from bridge.loop.timers import time_behind
 
 log = logging.getLogger(__name__)
 _BEHIND_FOR, _CALM_FOR = 2.0, 5.0

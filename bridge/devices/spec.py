@@ -6,11 +6,11 @@ from functools import cached_property
 import attrs
 
 from bridge.devices.base import Builtin, Place
+from bridge.links.networks import Network, network
+from bridge.links.spec import LinkSpec
 from bridge.values.points import NO_POINTS, Points
 from protocols import bits
 from protocols.adapter import Adapter, Driver, Notation
-from protocols.links.networks import Network, network
-from protocols.links.spec import LinkSpec
 from protocols.model import Address, Read, Write
 from protocols.options import boolean, duration, integer, key, keys_of, listed, period, text
 

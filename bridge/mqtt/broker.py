@@ -9,10 +9,10 @@ from pathlib import Path
 
 import attrs
 
+from bridge.links import certificates
+from bridge.links.files import read_file
+from bridge.links.spec import Endpoint
 from bridge.mqtt.settings import MqttKeys
-from protocols.links import certificates
-from protocols.links.files import read_file
-from protocols.links.spec import Endpoint
 from protocols.options import OptionError
 
 

@@ -11,7 +11,7 @@ import trio
 from bridge.daemon.runtime import Bridge
 from bridge.devices.base import Device
 from bridge.devices.writes import Ordered, Part, prepare
-from bridge.mqtt.bell import Bell
+from bridge.loop.bell import Bell
 from bridge.mqtt.command import Command, Refused, parse
 from bridge.mqtt.spool import Spool
 from bridge.steps import PATIENCE, Caller, Done, perform

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable
 
 import trio
 
-from bridge.mqtt.bell import Bell
+from bridge.loop.bell import Bell
 from bridge.mqtt.payloads import Entry, Sample, Sieve
 from bridge.mqtt.plan import Policy
 from bridge.polling.spec import SurveySpec

@@ -10,8 +10,9 @@ import trio
 
 from bridge.daemon.causes import cause
 from bridge.daemon.runtime import Bridge
+from bridge.links.link import LinkError
+from bridge.loop.bell import Bell
 from bridge.mqtt import ledger
-from bridge.mqtt.bell import Bell
 from bridge.mqtt.commands import Commands
 from bridge.mqtt.intake import Intake
 from bridge.mqtt.plan import Plan
@@ -21,7 +22,6 @@ from bridge.mqtt.spool import Spool
 from bridge.mqtt.wire import Lost
 from bridge.observe.health import Health
 from bridge.settings.part import Service
-from protocols.links.link import LinkError
 
 log = logging.getLogger(__name__)
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.1, 2.0

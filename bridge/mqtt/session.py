@@ -8,8 +8,8 @@ from functools import partial
 
 import trio
 
+from bridge.loop.bell import Bell
 from bridge.mqtt import payloads
-from bridge.mqtt.bell import Bell
 from bridge.mqtt.command import MOST_BYTES, Refused
 from bridge.mqtt.commands import Commands
 from bridge.mqtt.plan import Plan

@@ -5,8 +5,8 @@ from fractions import Fraction
 
 import attrs
 
-from protocols.links.files import file_name
-from protocols.links.spec import Endpoint, endpoint
+from bridge.links.files import file_name
+from bridge.links.spec import Endpoint, endpoint
 from protocols.options import OptionError, boolean, choice, key, listed, number, period, text
 
 _BYTES = {"kb": 1 << 10, "mb": 1 << 20, "gb": 1 << 30}

@@ -12,7 +12,7 @@ from typing import TypeVar
 
 import trio
 
-from bridge.mqtt.bell import Bell
+from bridge.loop.bell import Bell
 from bridge.mqtt.database import Message
 from bridge.mqtt.payloads import Entry
 from bridge.mqtt.store import MOST_IN_MEMORY, OVERHEAD, Store

@@ -12,10 +12,10 @@ from contextlib import contextmanager, suppress
 from itertools import islice
 from pathlib import Path
 
+from bridge.links.connection import words
 from bridge.mqtt import ledger
 from bridge.mqtt.database import FAILURES, Database, Message, is_damage, set_aside
 from bridge.mqtt.payloads import Entry
-from protocols.links.connection import words
 
 log = logging.getLogger(__name__)
 MOST_IN_MEMORY = 8 << 20

@@ -15,10 +15,10 @@ from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.properties import Properties
 from paho.mqtt.subscribeoptions import SubscribeOptions
 
-from bridge.mqtt.bell import Bell
+from bridge.links.certificates import explain
+from bridge.links.connection import words
+from bridge.loop.bell import Bell
 from bridge.mqtt.broker import Broker
-from protocols.links.certificates import explain
-from protocols.links.connection import words
 
 KEEP_ALIVE = 5
 TOO_LARGE = 0x95

@@ -4,7 +4,7 @@ import io
 import json
 from collections.abc import Mapping
 
-from bridge.observe.pace import SharedPace
+from bridge.loop.pacing import SharedPace
 
 _encode = json.JSONEncoder(separators=(",", ":"), allow_nan=False).encode
 

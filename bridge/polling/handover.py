@@ -13,7 +13,7 @@ from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 import attrs
 
 from bridge.devices.base import Device, Place
-from bridge.observe.pace import Pace
+from bridge.loop.pacing import Pace
 from bridge.polling.complaints import Complaints
 from bridge.polling.outbox import Outbox
 from bridge.polling.retirement import Retirement

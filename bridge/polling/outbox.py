@@ -10,8 +10,8 @@ import trio
 
 from bridge.devices.base import Device
 from bridge.devices.interlock import effect_of
+from bridge.loop.timers import Alarm
 from bridge.steps import GONE, PATIENCE, Caller
-from protocols.links.alarm import Alarm
 from protocols.model import Cause, Fault, Result, Write
 from protocols.switching import Effect
 

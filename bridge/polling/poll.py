@@ -10,8 +10,8 @@ import trio
 
 from bridge.devices.base import Device
 from bridge.devices.points import gather
+from bridge.loop.timers import Alarm
 from bridge.steps import Caller, next_tick
-from protocols.links.alarm import Alarm
 from protocols.model import Read, Result
 
 

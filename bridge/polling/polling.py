@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence
 import trio
 
 from bridge.devices.base import Device
-from bridge.observe.pace import Pace
+from bridge.loop.pacing import Pace
 from bridge.polling.gauge import Gauge
 from bridge.polling.handover import Machines, Transfers
 from bridge.polling.outbox import Outbox

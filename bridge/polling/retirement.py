@@ -6,6 +6,7 @@ from functools import partial
 
 import trio
 
+from bridge.loop.timers import Alarm
 from bridge.polling.copy import Copy, WriteState
 from bridge.polling.outbox import Outbox, Sender
 from bridge.polling.signals import Status
@@ -13,7 +14,6 @@ from bridge.polling.spec import TransferSpec
 from bridge.polling.target import Span, SpanIndex, Target
 from bridge.polling.writer import Writer
 from protocols import bits
-from protocols.links.alarm import Alarm
 from protocols.model import Fault
 
 log = logging.getLogger(__name__)

@@ -6,6 +6,7 @@ from functools import partial
 import trio
 
 from bridge.devices.base import Place
+from bridge.loop.timers import Alarm
 from bridge.polling.copy import Copy
 from bridge.polling.outbox import Outbox, Sender
 from bridge.polling.spec import TransferSpec
@@ -13,7 +14,6 @@ from bridge.polling.status import Level, Outcome, StatusBit
 from bridge.polling.target import Isolation, Target
 from bridge.steps import GONE, Caller, next_tick
 from protocols import bits
-from protocols.links.alarm import Alarm
 from protocols.model import Cause, Fault
 
 _NO_SUCH_BIT = (Cause.FUNCTION, Cause.READ_ONLY, Cause.AREA, Cause.ADDRESS, Cause.VALUE)

@@ -8,6 +8,7 @@ from functools import partial
 
 import trio
 
+from bridge.loop.timers import Alarm
 from bridge.observe.health import Health
 from bridge.polling.complaints import Complaints
 from bridge.polling.copy import Copy, WriteState
@@ -19,7 +20,6 @@ from bridge.polling.signals import Status
 from bridge.polling.spec import USUAL_REFRESH, TransferSpec, without_labels
 from bridge.polling.target import Contact, Machine, Span, Target
 from bridge.polling.writer import Writer
-from protocols.links.alarm import Alarm
 from protocols.model import Cause, Fault, Result
 from protocols.options import show_duration
 

@@ -5,15 +5,15 @@ import logging
 
 import trio
 
+from bridge.links.connection import Connection
+from bridge.links.factory import make_link
+from bridge.links.link import SETTLED, LinkUser
+from bridge.links.networks import within
 from bridge.observe.health import Health, Load
 from bridge.observe.trace import Tap
 from bridge.routing.router import Router
 from bridge.servers.session import Session
 from bridge.servers.spec import ServerSpec
-from protocols.links.connection import Connection
-from protocols.links.factory import make_link
-from protocols.links.link import SETTLED, LinkUser
-from protocols.links.networks import within
 
 log = logging.getLogger(__name__)
 

@@ -8,14 +8,14 @@ from typing import Protocol
 import attrs
 import trio
 
+from bridge.links.connection import Connection, Waited
+from bridge.links.echo import FOUND, ReplyEcho
+from bridge.loop.timers import Alarm, FineAlarm
 from bridge.observe.health import Health, Load
 from bridge.observe.trace import Frame, Tap, tell
 from bridge.routing.router import Router
 from bridge.servers.spec import ServerSpec
 from bridge.steps import GONE, Caller
-from protocols.links.alarm import Alarm, FineAlarm
-from protocols.links.connection import Connection, Waited
-from protocols.links.echo import FOUND, ReplyEcho
 from protocols.model import Cause, Fault, Native, Outcome, Request, Trouble
 
 _GIVEN_UP = 0.25  # a client that hung up while its request waited this long had stopped expecting a reply

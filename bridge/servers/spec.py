@@ -2,9 +2,9 @@
 
 import attrs
 
+from bridge.links.networks import Network, network, within
+from bridge.links.spec import LinkSpec
 from protocols.adapter import Adapter, Face, Notation
-from protocols.links.networks import Network, network, within
-from protocols.links.spec import LinkSpec
 from protocols.options import boolean, choice, duration, integer, key, listed, period, table_of
 
 

@@ -5,12 +5,12 @@ from pathlib import Path
 import attrs
 
 from bridge.devices.spec import BuiltinSpec, DeviceSpec
+from bridge.links.files import file_name
+from bridge.links.spec import LinkSpec
 from bridge.polling.spec import SurveySpec, TransferSpec
 from bridge.routing.spec import RouteSpec
 from bridge.servers.spec import ServerSpec
 from bridge.settings.part import Part
-from protocols.links.files import file_name
-from protocols.links.spec import LinkSpec
 from protocols.options import key
 
 

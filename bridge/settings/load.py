@@ -8,6 +8,7 @@ from typing import Any
 import attrs
 
 from bridge.devices.spec import BuiltinSpec, DeviceSpec
+from bridge.links.spec import LinkSpec
 from bridge.polling.spec import TransferKeys
 from bridge.routing.spec import RouteKeys, RouteSpec
 from bridge.servers.spec import ServerSpec
@@ -19,7 +20,6 @@ from bridge.settings.places import AlreadyReported, Directory
 from bridge.settings.problems import Problems, Section
 from bridge.settings.toml import Document
 from protocols import registry
-from protocols.links.spec import LinkSpec
 from protocols.options import OptionError
 
 _TOP = ("server", "device", "route", "transfer", "routes", "transfers", "console")

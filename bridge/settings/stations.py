@@ -7,6 +7,7 @@ from typing import Any
 import attrs
 
 from bridge.devices.spec import BuiltinSpec, DeviceOptions, DeviceSpec
+from bridge.links.spec import LinkSpec, interface_name
 from bridge.servers.spec import ServerOptions, ServerSpec
 from bridge.settings import groups, naming, serial_lines
 from bridge.settings.groups import GroupKeys
@@ -15,7 +16,6 @@ from bridge.settings.problems import Section
 from bridge.values.doubts import maybe_a_bit
 from protocols import bits, registry
 from protocols.adapter import Adapter, Driver
-from protocols.links.spec import LinkSpec, interface_name
 from protocols.model import Read
 from protocols.options import OptionError, keys_of
 

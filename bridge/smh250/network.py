@@ -10,8 +10,8 @@ from contextlib import asynccontextmanager
 import attrs
 import trio
 
+from bridge.links.link import LinkError
 from bridge.smh250.settings import NetworkKeys, Smh250
-from protocols.links.link import LinkError
 
 log = logging.getLogger(__name__)
 PREFIX = "fieldbridge-"

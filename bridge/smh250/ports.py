@@ -10,11 +10,11 @@ import attrs
 import trio
 
 from bridge.devices.base import Device, Host, Place
+from bridge.links.connection import words
 from bridge.observe.health import Health
 from bridge.steps import Caller, Done, Step, constant, next_tick, perform, then
 from bridge.values.layout import nearest_integer
 from protocols import bits
-from protocols.links.connection import words
 from protocols.modbus.addresses import HR, IR
 from protocols.model import Cause, Fault, Read, Write
 from protocols.options import number

@@ -13,6 +13,8 @@ import attrs
 import trio
 
 from bridge.devices.spec import DeviceSpec
+from bridge.links.connection import Connection
+from bridge.loop.timers import Alarm, FineAlarm
 from bridge.observe.health import Health, Load
 from bridge.observe.trace import Frame, Tap, tell
 from bridge.steps import Caller, Done
@@ -29,8 +31,6 @@ from bridge.traffic.turns import Turns
 from bridge.traffic.unit import Unit
 from bridge.traffic.units import Units
 from protocols.adapter import Reply
-from protocols.links.alarm import Alarm, FineAlarm
-from protocols.links.connection import Connection
 from protocols.model import Cause, Fault, Result, Trouble
 
 BROADCAST_QUIET = 0.1

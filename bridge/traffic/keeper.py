@@ -6,14 +6,14 @@ from typing import Protocol
 import trio
 
 from bridge.devices.spec import DeviceSpec
+from bridge.links.connection import Connection
+from bridge.links.factory import make_link
+from bridge.links.link import SETTLED, LinkUser
+from bridge.links.networks import within
+from bridge.loop.timers import Alarm
 from bridge.observe.health import Health
 from bridge.traffic.newcomer import Newcomer, Question
 from bridge.traffic.units import Units
-from protocols.links.alarm import Alarm
-from protocols.links.connection import Connection
-from protocols.links.factory import make_link
-from protocols.links.link import SETTLED, LinkUser
-from protocols.links.networks import within
 from protocols.model import Fault
 
 log = logging.getLogger(__name__)

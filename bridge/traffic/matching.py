@@ -2,11 +2,11 @@
 
 from collections.abc import Hashable
 
+from bridge.links.echo import FOUND, RequestEcho
 from bridge.observe.health import Health
 from bridge.traffic.debts import Asked, Debts, Verdict
 from bridge.traffic.job import Job
 from protocols.adapter import Reply
-from protocols.links.echo import FOUND, RequestEcho
 from protocols.model import Cause, Fault
 
 WHOSE = Fault(Cause.BAD_REPLY, "a reply came, but it may be that of an earlier request which timed out")

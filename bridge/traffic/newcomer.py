@@ -3,9 +3,9 @@
 import trio
 
 from bridge.devices.spec import DeviceSpec
+from bridge.links.connection import Connection
+from bridge.links.link import SETTLED
 from protocols.adapter import Exchange
-from protocols.links.connection import Connection
-from protocols.links.link import SETTLED
 from protocols.model import Cause, Fault
 
 Question = tuple[DeviceSpec, int, Exchange]  # a read that a unit has answered before

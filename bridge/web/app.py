@@ -15,16 +15,16 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 
 from bridge.daemon import statistics
 from bridge.daemon.runtime import Bridge
+from bridge.links.networks import within
+from bridge.links.sockets import host_of
+from bridge.loop.pacing import SharedPace, paced
 from bridge.observe.encoding import as_json
 from bridge.observe.health import Record
-from bridge.observe.pace import SharedPace, paced
 from bridge.web import metrics, overview, points
 from bridge.web.search import BadQuery
 from bridge.web.settings import WebSpec
 from bridge.web.shared import Shared
 from bridge.web.trends import Trends
-from protocols.links.networks import within
-from protocols.links.sockets import host_of
 
 _TYPES = {"html": "text/html", "css": "text/css", "js": "text/javascript"}
 _HEADERS = {

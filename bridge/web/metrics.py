@@ -10,9 +10,9 @@ from functools import lru_cache
 
 from prometheus_client.utils import floatToGoString
 
+from bridge.loop.pacing import paced
 from bridge.observe.health import Record
 from bridge.observe.logs import printable
-from bridge.observe.pace import paced
 
 Labelled = list[tuple[str, Record]]
 _PLC_MODES = ("run", "stop", "error", "debug")

@@ -4,8 +4,8 @@ from collections.abc import Mapping
 
 from bridge.daemon import statistics
 from bridge.daemon.runtime import Bridge
+from bridge.loop.pacing import paced
 from bridge.observe.health import Record
-from bridge.observe.pace import paced
 from bridge.polling.spec import TransferSpec
 from bridge.polling.transfer import NOT_RUNNING
 from bridge.routing.spec import RouteSpec

@@ -6,9 +6,9 @@ from typing import Self
 import attrs
 
 from bridge.daemon.runtime import Bridge
+from bridge.links.spec import LinkSpec
 from bridge.settings.part import Draft, Part, Services
 from bridge.web.settings import WebSpec
-from protocols.links.spec import LinkSpec
 
 
 @attrs.frozen

@@ -6,8 +6,8 @@ from collections.abc import Mapping
 
 import trio
 
+from bridge.loop.pacing import paced
 from bridge.observe.health import Record
-from bridge.observe.pace import paced
 from bridge.observe.wording import utc_stamp
 from bridge.polling.gauge import Gauge
 from bridge.web.search import Search, limit

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Mapping
 from typing import TypeVar
 
-from bridge.observe.pace import SharedPace
+from bridge.loop.pacing import SharedPace
 from bridge.values.points import fold
 
 T = TypeVar("T")

@@ -9,14 +9,14 @@ from typing import Any
 import trio
 
 from bridge.daemon.runtime import Bridge
+from bridge.links import sockets
+from bridge.loop.pacing import SharedPace
 from bridge.observe.health import Health
-from bridge.observe.pace import SharedPace
 from bridge.settings.part import Service
 from bridge.web.app import make_app
 from bridge.web.clients import Clients
 from bridge.web.settings import WebSpec
 from bridge.web.trends import Trends
-from protocols.links import sockets
 
 log = logging.getLogger(__name__)
 SAMPLE_EVERY, SAMPLES = 2.0, 150

@@ -2,8 +2,8 @@
 
 import attrs
 
-from protocols.links.networks import Network, network
-from protocols.links.spec import Endpoint, endpoint
+from bridge.links.networks import Network, network
+from bridge.links.spec import Endpoint, endpoint
 from protocols.options import boolean, key, listed, text
 
 

@@ -5,7 +5,7 @@ from array import array
 
 import trio
 
-from bridge.observe.pace import SharedPace
+from bridge.loop.pacing import SharedPace
 from bridge.polling.gauge import Gauge
 from bridge.polling.polling import Polling
 from bridge.values.points import Point

@@ -76,7 +76,7 @@ async def test_a_server_waits_for_its_interface_and_follows_it(rig, monkeypatch)
         return index
 
     monkeypatch.setattr(socket, "if_nametoindex", look_up)
-    monkeypatch.setattr("protocols.links.listen._INTERFACE_POLL", 0.01)
+    monkeypatch.setattr("bridge.links.listen._INTERFACE_POLL", 0.01)
     routes = route("scada", "store"), route("radio", "store")
     bridge = await rig.start(SCADA, STORE, server("radio", interface="lo"), *routes)
     radio = bridge.servers["radio"]

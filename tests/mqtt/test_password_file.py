@@ -1,8 +1,8 @@
 import pytest
 
+from bridge.links.spec import Endpoint
 from bridge.mqtt.broker import read_broker
 from bridge.mqtt.settings import MqttKeys
-from protocols.links.spec import Endpoint
 from protocols.options import OptionError
 
 

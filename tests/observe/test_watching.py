@@ -11,7 +11,8 @@ import trio
 from prometheus_client.parser import text_string_to_metric_families
 
 from bridge.daemon.statistics import snapshot
-from bridge.observe import outlet, pace
+from bridge.loop import pacing
+from bridge.observe import outlet
 from bridge.observe.encoding import as_json
 from bridge.web import metrics
 from bridge.web.shared import Shared
@@ -66,7 +67,7 @@ async def test_watchers_take_turns_with_the_traffic_between_them(monkeypatch):
     async with trio.open_nursery() as nursery:
         nursery.start_soon(traffic)
         for _ in range(10):
-            nursery.start_soon(pace.paced, ["row"] * 5, done.append)
+            nursery.start_soon(pacing.paced, ["row"] * 5, done.append)
     assert done.count("row") == 50
     assert max(len(list(run)) for what, run in itertools.groupby(done) if what == "row") == 1
 

@@ -8,6 +8,7 @@ import pytest
 from bridge.builtins.eztcp.settings import EzTcpSettings
 from bridge.cli.main import main
 from bridge.devices.spec import DeviceOptions
+from bridge.links.spec import LinkSpec
 from bridge.mqtt.settings import MqttKeys, PublishKeys
 from bridge.polling.spec import TransferKeys
 from bridge.routing.spec import RouteKeys
@@ -19,7 +20,6 @@ from bridge.settings.naming import NamingKeys
 from bridge.settings.points import PointKeys
 from bridge.smh250.settings import ModeKeys, NetworkKeys, PortKeys
 from bridge.web.settings import WebSpec
-from protocols.links.spec import LinkSpec
 from protocols.modbus.adapters import ASCII, RTU, TCP
 from protocols.options import keys_of
 from protocols.xgt.adapter import XGT

@@ -15,12 +15,12 @@ LINT = "from importlinter.cli import lint_imports_command; lint_imports_command(
 @pytest.mark.parametrize(
     ("file", "line", "contract"),
     [
-        ("protocols/links/spec.py", "import bridge.steps", "Wires"),
+        ("protocols/model.py", "import bridge.steps", "Wires"),
         ("bridge/routing/route.py", "import bridge.polling.spec", "Rooms"),
         ("bridge/console/shell.py", "def late(): import bridge.smh250.ports", "Rooms"),
         ("bridge/unplaced.py", "", "Rooms"),
         ("protocols/modbus/rtu.py", "import time", "Codecs"),
-        ("protocols/fresh.py", "import protocols.links.spec", "Codecs"),
+        ("protocols/fresh.py", "import socket", "Codecs"),
         ("bridge/servers/server.py", "import protocols.xgt.frames", "Core"),
         ("bridge/servers/session.py", "if TYPE_CHECKING: import bridge.servers.server", "Circles"),
     ],

@@ -11,8 +11,8 @@ from types import SimpleNamespace
 import pytest
 import trio
 
+from bridge.links.direction import RtsSwitch
 from bridge.settings.load import load
-from protocols.links.direction import RtsSwitch
 from tests.fakes import FakeModbus
 from tests.rig import SCADA, STORE, device, route, server, table, until
 from tests.wire import rtu

@@ -11,7 +11,7 @@ from cryptography.hazmat.primitives import hashes, serialization
 from pymodbus.client import ModbusTlsClient
 from pymodbus.exceptions import ModbusException
 
-from protocols.links.certificates import load_context
+from bridge.links.certificates import load_context
 from tests.peers import pymodbus_server
 from tests.rig import SCADA, STORE, device, in_thread, route, server
 

@@ -9,11 +9,11 @@ import openpyxl
 import pytest
 
 from bridge.cli import report
+from bridge.links.spec import endpoint
 from bridge.routing.spec import RouteKeys
 from bridge.settings import maps, save, workbook
 from bridge.settings.load import load
 from bridge.settings.problems import BadFile
-from protocols.links.spec import endpoint
 from protocols.options import text
 from tests.rig import device, route, server, transfer
 from tests.settings.files import errors

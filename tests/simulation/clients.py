@@ -5,8 +5,8 @@ import struct
 
 import trio
 
-from protocols.links.connection import Connection
-from protocols.links.link import Link
+from bridge.links.connection import Connection
+from bridge.links.link import Link
 from tests.simulation.configuration import BLOCK_AT
 from tests.simulation.history import Ask
 

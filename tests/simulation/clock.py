@@ -18,7 +18,7 @@ class Stuck(Exception):
 
 
 class Agenda(trio.abc.Clock):
-    """It is Trio's clock, and has the methods of the calendar in protocols.links.alarm."""
+    """It is Trio's clock, and has the methods of the calendar in bridge.loop.timers."""
 
     behind_since = math.inf
 

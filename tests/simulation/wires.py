@@ -4,8 +4,8 @@ import math
 
 import trio
 
-from protocols.links.connection import Connection
-from protocols.links.link import DialledLink, LinkError
+from bridge.links.connection import Connection
+from bridge.links.link import DialledLink, LinkError
 from tests.simulation.frames import PARSERS, unit_of
 from tests.simulation.history import Trip
 

@@ -12,8 +12,9 @@ from unittest.mock import patch
 import trio
 
 from bridge.daemon.runtime import open_bridge
+from bridge.links import factory
+from bridge.loop import timers
 from bridge.settings.load import load
-from protocols.links import alarm, factory
 from tests.simulation import configuration
 from tests.simulation.clients import ServerLink
 from tests.simulation.clock import Agenda
@@ -49,7 +50,7 @@ class World:
         self.history.reloaded[when] = self.agenda.now
 
     async def run(self, first, later):
-        alarm._current.set(self.agenda)
+        timers._current.set(self.agenda)
         async with trio.open_nursery() as nursery:
             nursery.start_soon(self.agenda.run, self._after_step, self.plant.stop_at + _LONGEST_STOP)
             async with open_bridge(first) as bridge:
@@ -110,7 +111,7 @@ def simulate(plant, seed, check_every=1):
     with ExitStack() as patches:
         for each in (
             *_replaced("make_link", factory.make_link, world.make_link),
-            *_replaced("FineAlarm", alarm.FineAlarm, alarm.Alarm),
+            *_replaced("FineAlarm", timers.FineAlarm, timers.Alarm),
             *_replaced("perf_counter", time.perf_counter, world.agenda.current_time),
             _repeatable_sets(),
             patch.object(logging.root, "handlers", [_Log(world)]),

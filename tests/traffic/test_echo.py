@@ -3,7 +3,7 @@
 import pytest
 import trio
 
-from protocols.links.echo import ReplyEcho
+from bridge.links.echo import ReplyEcho
 from tests.fakes import FakeModbus, instead, late
 from tests.rig import SCADA, device, route, server, until
 from tests.wire import hx, rtu

@@ -11,8 +11,8 @@ from bridge.console.syntax import WIDTH, Call, Command, invalid
 from bridge.daemon import members, statistics
 from bridge.daemon.runtime import Bridge
 from bridge.devices.spec import DeviceSpec
+from bridge.loop.pacing import paced
 from bridge.observe.health import Record
-from bridge.observe.pace import paced
 from bridge.values.points import fold
 from protocols.options import nearest
 

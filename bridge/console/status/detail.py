@@ -10,8 +10,8 @@ from bridge.console.status import figures, rows
 from bridge.console.status.figures import span
 from bridge.console.status.overview import trouble
 from bridge.console.status.page import Page, Table
+from bridge.loop.pacing import paced
 from bridge.observe.health import Record
-from bridge.observe.pace import paced
 from bridge.observe.wording import counted
 from bridge.polling.gauge import Gauge
 from bridge.values.points import show

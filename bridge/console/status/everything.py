@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 from bridge.console.status import figures
 from bridge.console.status.page import Page, Table
+from bridge.loop.pacing import paced
 from bridge.observe.health import Record
-from bridge.observe.pace import paced
 
 _COLUMNS = ["what", "name", "state", "since", "requests", "errors", "mean", "p99", "load", "last error"]
 

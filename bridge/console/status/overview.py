@@ -8,8 +8,8 @@ from bridge.console.status import rows
 from bridge.console.status.figures import span
 from bridge.console.status.page import Page, Table, height
 from bridge.console.status.rows import Row
+from bridge.loop.pacing import SharedPace, paced
 from bridge.observe.health import Record
-from bridge.observe.pace import SharedPace, paced
 from bridge.observe.wording import counted, three_at_most
 
 _LINES = 22  # of 24, with the typed line above and the next prompt below

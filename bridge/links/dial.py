@@ -5,9 +5,9 @@ import socket
 
 import trio
 
-from protocols.links.connection import Connection, words
-from protocols.links.link import DialledLink, LinkError
-from protocols.links.sockets import SocketConnection, bind_to_interface
+from bridge.links.connection import Connection, words
+from bridge.links.link import DialledLink, LinkError
+from bridge.links.sockets import SocketConnection, bind_to_interface
 
 CONNECT_TIMEOUT = 3.0
 
@@ -35,7 +35,7 @@ class Dialler(DialledLink):
             raise LinkError(f"cannot connect to {where} ({why}); check its power, cable, address and port")
         if not self.spec.tls_ca:
             return connection
-        from protocols.links import tls
+        from bridge.links import tls
 
         return await tls.secure(connection, self.spec)
 

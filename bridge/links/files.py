@@ -4,7 +4,7 @@ import os
 import stat
 from pathlib import Path
 
-from protocols.links.connection import words
+from bridge.links.connection import words
 from protocols.options import text
 
 

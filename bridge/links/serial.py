@@ -10,10 +10,10 @@ from contextlib import suppress
 import serial
 import trio
 
-from protocols.links.connection import Connection, FileConnection, Receiver, words
-from protocols.links.direction import RtsSwitch, enable_rs485
-from protocols.links.link import DialledLink, LinkError
-from protocols.links.spec import LinkSpec
+from bridge.links.connection import Connection, FileConnection, Receiver, words
+from bridge.links.direction import RtsSwitch, enable_rs485
+from bridge.links.link import DialledLink, LinkError
+from bridge.links.spec import LinkSpec
 
 _IN_USE = "another program has it open; stop that, or go through the running bridge's console"
 _ADVICE = {

@@ -12,7 +12,7 @@ from time import perf_counter
 import attrs
 import trio
 
-from protocols.links.poller import is_readable, poller
+from bridge.loop.reactor import is_readable, poller
 
 MAX_BACKLOG = 64 * 1024
 _CHUNK = 4096  # a flooding peer gets this much work done for each of its turns

@@ -11,11 +11,11 @@ from typing import Any
 
 import trio
 
-from protocols.links import sockets
-from protocols.links.connection import Connection, Receiver, Waited, words
-from protocols.links.link import Link, LinkError, LinkUser
-from protocols.links.poller import is_readable, poller
-from protocols.links.spec import LinkSpec
+from bridge.links import sockets
+from bridge.links.connection import Connection, Receiver, Waited, words
+from bridge.links.link import Link, LinkError, LinkUser
+from bridge.links.spec import LinkSpec
+from bridge.loop.reactor import is_readable, poller
 
 log = logging.getLogger(__name__)
 MAX_HANDSHAKES = 32
@@ -140,7 +140,7 @@ class TcpListener(Listener):
             nursery.start_soon(self._attend, use, connection)
 
     async def _use_securely(self, user: LinkUser, plain: Connection) -> None:
-        from protocols.links import tls
+        from bridge.links import tls
 
         self._handshakes.append(plain)
         if len(self._handshakes) > MAX_HANDSHAKES:  # the oldest goes, so that idle ones cannot lock the door

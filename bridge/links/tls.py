@@ -6,10 +6,10 @@ from functools import lru_cache
 
 import trio
 
-from protocols.links.certificates import explain, load_context
-from protocols.links.connection import Connection, Receiver, Waited
-from protocols.links.link import LinkError
-from protocols.links.spec import LinkSpec
+from bridge.links.certificates import explain, load_context
+from bridge.links.connection import Connection, Receiver, Waited
+from bridge.links.link import LinkError
+from bridge.links.spec import LinkSpec
 
 HANDSHAKE_TIMEOUT = 5.0
 ROLE_OID = "1.3.6.1.4.1.50316.802.1"

@@ -6,8 +6,8 @@ from collections.abc import Awaitable, Callable
 
 import trio
 
-from protocols.links.connection import Connection
-from protocols.links.spec import LinkSpec
+from bridge.links.connection import Connection
+from bridge.links.spec import LinkSpec
 
 log = logging.getLogger(__name__)
 FIRST_RETRY, LONGEST_RETRY = 0.1, 2.0

@@ -13,10 +13,10 @@ from typing import Any
 
 import trio
 
-from protocols.links.connection import MAX_BACKLOG, FileConnection, Waited, words
-from protocols.links.link import LinkError
-from protocols.links.poller import is_readable
-from protocols.links.spec import Endpoint
+from bridge.links.connection import MAX_BACKLOG, FileConnection, Waited, words
+from bridge.links.link import LinkError
+from bridge.links.spec import Endpoint
+from bridge.loop.reactor import is_readable
 
 log = logging.getLogger(__name__)
 Addresses = list[tuple[socket.AddressFamily, Any]]

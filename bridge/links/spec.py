@@ -8,8 +8,8 @@ from pathlib import Path
 
 import attrs
 
+from bridge.links.files import file_name
 from protocols.adapter import Adapter
-from protocols.links.files import file_name
 from protocols.options import OptionError, boolean, choice, integer, key, text
 
 _ENDPOINT = re.compile(r"(?:(udp|tcp)://)?(?:\[([\w:.%-]+)\]|([\w.-]*))(?::(\d{1,5}))?", re.ASCII | re.IGNORECASE)

@@ -1,10 +1,10 @@
 """The link that a spec names."""
 
-from protocols.links.dial import Dialler
-from protocols.links.link import Link
-from protocols.links.listen import TcpListener, UdpListener
-from protocols.links.serial import SerialLink
-from protocols.links.spec import LinkSpec
+from bridge.links.dial import Dialler
+from bridge.links.link import Link
+from bridge.links.listen import TcpListener, UdpListener
+from bridge.links.serial import SerialLink
+from bridge.links.spec import LinkSpec
 
 
 def make_link(spec: LinkSpec, name: str) -> Link:

@@ -4,8 +4,8 @@ import hashlib
 import ssl
 from pathlib import Path
 
-from protocols.links.connection import words
-from protocols.links.files import read_file
+from bridge.links.connection import words
+from bridge.links.files import read_file
 from protocols.options import OptionError
 
 MAX_MEGABYTES = 8

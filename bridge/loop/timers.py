@@ -14,7 +14,7 @@ from typing import Any
 
 import trio
 
-from protocols.links.poller import poller
+from bridge.loop.reactor import poller
 
 log = logging.getLogger(__name__)
 _libc = ctypes.CDLL(None, use_errno=True)
