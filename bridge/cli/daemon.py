@@ -17,9 +17,9 @@ from bridge.daemon.changes import Changes
 from bridge.daemon.runtime import Bridge, open_bridge
 from bridge.daemon.statistics import failing
 from bridge.daemon.vigil import keep_vigil
+from bridge.files.problems import BadFile
 from bridge.settings.config import Config
 from bridge.settings.part import Services
-from bridge.settings.problems import BadFile
 
 log = logging.getLogger(__name__)
 

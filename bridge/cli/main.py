@@ -31,8 +31,8 @@ def _exit(status: int, error: object) -> NoReturn:
 
 
 def _load(path: Path) -> "Config":
+    from bridge.files.problems import BadFile
     from bridge.settings.load import load
-    from bridge.settings.problems import BadFile
 
     try:
         return load(path)
@@ -43,9 +43,9 @@ def _load(path: Path) -> "Config":
 def _run(function: Callable[..., Any], *arguments: object) -> None:
     import trio
 
+    from bridge.files.problems import BadFile
     from bridge.links.link import LinkError
     from bridge.loop.clock import PlainClock
-    from bridge.settings.problems import BadFile
 
     def first(error: BaseException) -> BaseException:
         return first(error.exceptions[0]) if isinstance(error, BaseExceptionGroup) else error
@@ -166,9 +166,9 @@ def check(file: Path, table: str | None, quiet: bool) -> None:
 @click.option("--column", metavar="KEY=HEADING", multiple=True, help="Which column holds what, like name=description.")
 def import_(file: Path, **options: Any) -> None:
     """Print a points file from an XG5000 or Kepware export, a modpoll file or a vendor's table."""
+    from bridge.files.problems import BadFile
     from bridge.importing.entry import Answers
     from bridge.importing.formats import convert
-    from bridge.settings.problems import BadFile
 
     try:
         answers = Answers(**options)

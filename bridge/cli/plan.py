@@ -6,8 +6,8 @@ from collections.abc import Collection, Iterator, Sequence
 from bridge.observe.columns import aligned
 from bridge.observe.logs import printable
 from bridge.observe.wording import first_few
-from bridge.settings import busload
-from bridge.settings.busload import LinkPlan
+from bridge.settings.checks import busload
+from bridge.settings.checks.busload import LinkPlan
 from bridge.settings.config import Config
 from bridge.traffic.planner import ASSUMED_TURNAROUND, NETWORK_TRIP
 from protocols.options import show_duration

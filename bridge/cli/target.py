@@ -10,8 +10,8 @@ import attrs
 import trio
 
 from bridge.devices.spec import DeviceSpec
+from bridge.files.problems import BadFile, Problems, Section
 from bridge.observe.logs import printable
-from bridge.settings.problems import BadFile, Problems, Section
 from bridge.settings.stations import read_device
 from bridge.traffic.channel import Channel
 from bridge.traffic.device import WireDevice

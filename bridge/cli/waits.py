@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator, Sequence
 
 from bridge.cli.plan import show_time
 from bridge.observe.wording import counted
-from bridge.settings.bounds import LinkBounds, link_bounds, longest
+from bridge.settings.checks.bounds import LinkBounds, link_bounds, longest
 from bridge.settings.config import Config
 from protocols.options import show_duration
 

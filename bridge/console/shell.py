@@ -10,7 +10,7 @@ from bridge.console.traffic import Traffic
 from bridge.console.values import Values
 from bridge.daemon.changes import Changes
 from bridge.daemon.runtime import Bridge
-from bridge.settings.problems import BadFile
+from bridge.files.problems import BadFile
 from protocols.options import nearest
 
 PROMPT = "fieldbridge> "

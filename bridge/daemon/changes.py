@@ -9,11 +9,11 @@ import trio
 
 from bridge.daemon.heap import Heap
 from bridge.daemon.runtime import Bridge
+from bridge.files.problems import BadFile
 from bridge.links.link import LinkError
 from bridge.settings import save
 from bridge.settings.config import Config
 from bridge.settings.load import load
-from bridge.settings.problems import BadFile
 
 log = logging.getLogger(__name__)
 

@@ -9,9 +9,9 @@ from functools import lru_cache
 
 import attrs
 
-from bridge.settings import escapes
-from bridge.settings.sheets import column_name, refuse_lost_zero
-from bridge.settings.workbook import Moment, Unreadable
+from bridge.files.tables import escapes
+from bridge.files.tables.sheets import column_name, refuse_lost_zero
+from bridge.files.tables.workbook import Moment, Unreadable
 from protocols.options import number
 
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}")

@@ -6,12 +6,12 @@ from types import ModuleType
 
 import attrs
 
+from bridge.files.problems import BadFile
+from bridge.files.tables import sheets
 from bridge.importing import headings, kepware, modpoll, names, output, vendor, xg5000
 from bridge.importing.cells import Row, plain, rows_of
 from bridge.importing.entry import Answers, Entry, Notes
 from bridge.importing.tables import table_in_title
-from bridge.settings import sheets
-from bridge.settings.problems import BadFile
 from bridge.values.points import fold
 from protocols.modbus.addresses import NOTATION
 

@@ -3,10 +3,10 @@
 import re
 from collections.abc import Iterable
 
+from bridge.files.problems import BadFile
+from bridge.files.tables.sheets import column_name
 from bridge.importing.cells import Row, plain
 from bridge.importing.entry import COLUMNS, Answers, Notes
-from bridge.settings.problems import BadFile
-from bridge.settings.sheets import column_name
 
 MULTIPLIERS = ("multiplier", "multiply", "multiplyby", "resolution", "분해능")
 DIVISORS = ("divisor", "divider", "divideby")

@@ -7,13 +7,13 @@ from typing import Any, Self
 import attrs
 
 from bridge.daemon.runtime import Bridge
+from bridge.files.problems import Section
 from bridge.mqtt.broker import read_broker
 from bridge.mqtt.plan import Plan, Policy, Publication, by_device, default_spool, resolve_publication
 from bridge.mqtt.settings import MqttKeys, PublishKeys
 from bridge.observe.wording import first_few
 from bridge.settings.part import Draft, Part, Services
 from bridge.settings.places import AlreadyReported, Directory
-from bridge.settings.problems import Section
 from protocols.options import OptionError, show_duration
 
 _SERVICE = "mqtt"  # one key whatever the settings, so that no reload interrupts the spool

@@ -4,11 +4,11 @@ import attrs
 
 from bridge.devices.base import Place
 from bridge.devices.mapping import RangeKeys, RangeMap
+from bridge.files.problems import Section
 from bridge.observe.wording import first_few
 from bridge.routing.spec import RouteKeys
 from bridge.settings import conversions
 from bridge.settings.places import Directory, named
-from bridge.settings.problems import Section
 from bridge.values.layout import Conversion
 from bridge.values.points import Point
 from protocols.model import Address

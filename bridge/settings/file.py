@@ -4,10 +4,10 @@ import re
 from collections.abc import Iterator
 from functools import partial
 
+from bridge.files.problems import Problems, Section
+from bridge.files.toml import Document
+from bridge.files.toml_limits import Keys
 from bridge.settings import maps
-from bridge.settings.problems import Problems, Section
-from bridge.settings.toml import Document
-from bridge.settings.toml_limits import Keys
 from bridge.values.points import fold
 from protocols import options
 

@@ -4,7 +4,7 @@ import attrs
 
 from bridge.devices.spec import BuiltinSpec, DeviceSpec, Member
 from bridge.devices.units import units
-from bridge.settings.problems import Section
+from bridge.files.problems import Section
 from bridge.values.points import fold
 from protocols.options import OptionError, integer, key
 

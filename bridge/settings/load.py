@@ -8,17 +8,19 @@ from typing import Any
 import attrs
 
 from bridge.devices.spec import BuiltinSpec, DeviceSpec
+from bridge.files import text
+from bridge.files.problems import Problems, Section
+from bridge.files.toml import Document
 from bridge.links.spec import LinkSpec
 from bridge.polling.spec import TransferKeys
 from bridge.routing.spec import RouteKeys, RouteSpec
 from bridge.servers.spec import ServerSpec
-from bridge.settings import busload, loops, own_server, rows, serial_lines, stations, text, wide_writes
+from bridge.settings import rows, stations
+from bridge.settings.checks import busload, loops, own_server, serial_lines, wide_writes
 from bridge.settings.config import Config, ConsoleKeys, ConsoleSpec
 from bridge.settings.file import File
 from bridge.settings.part import Draft, Part
 from bridge.settings.places import AlreadyReported, Directory
-from bridge.settings.problems import Problems, Section
-from bridge.settings.toml import Document
 from protocols import registry
 from protocols.options import OptionError
 

@@ -16,9 +16,9 @@ import attrs
 
 from bridge.devices.mapping import RangeKeys
 from bridge.devices.units import show_units
-from bridge.settings import escapes, headers, sheets
-from bridge.settings.problems import BadFile, Problems, Section
-from bridge.settings.workbook import Moment, Unreadable
+from bridge.files.problems import BadFile, Problems, Section
+from bridge.files.tables import escapes, headers, sheets
+from bridge.files.tables.workbook import Moment, Unreadable
 from protocols.options import keys_of, show_duration
 
 _HEADER_WITHIN = 50

@@ -4,9 +4,9 @@ from pathlib import Path
 
 import attrs
 
+from bridge.files.problems import Problems, Section
 from bridge.settings import profiles
 from bridge.settings.points import read_points
-from bridge.settings.problems import Problems, Section
 from bridge.values.points import NO_POINTS, Points
 from protocols.adapter import Notation
 from protocols.options import OptionError, key, text

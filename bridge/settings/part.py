@@ -11,6 +11,7 @@ import trio
 
 from bridge.devices.base import Host
 from bridge.devices.spec import BuiltinSpec, DeviceSpec
+from bridge.files.problems import Section
 from bridge.links.spec import LinkSpec
 from bridge.observe.health import Health
 from bridge.polling.spec import SurveySpec
@@ -18,7 +19,6 @@ from bridge.routing.route import Route
 from bridge.routing.router import Router
 from bridge.servers.spec import ServerSpec
 from bridge.settings.file import File
-from bridge.settings.problems import Section
 
 
 @attrs.define

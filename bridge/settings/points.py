@@ -8,8 +8,8 @@ from typing import ClassVar
 
 import attrs
 
+from bridge.files.problems import Problems, Section
 from bridge.settings import maps
-from bridge.settings.problems import Problems, Section
 from bridge.values import doubts, kinds
 from bridge.values.layout import Layout
 from bridge.values.points import Point, Points, fold

@@ -4,9 +4,9 @@ import itertools
 import re
 from pathlib import Path
 
-from bridge.settings import headers, sheets
+from bridge.files.problems import BadFile, Problems, Section
+from bridge.files.tables import headers, sheets
 from bridge.settings.points import PointKeys
-from bridge.settings.problems import BadFile, Problems, Section
 from protocols.options import nearest
 
 FOLDER = Path(__file__).parent.parent / "profiles"

@@ -11,10 +11,10 @@ from typing import Any
 
 import attrs
 
+from bridge.files import text, toml_limits
+from bridge.files.problems import BadFile
 from bridge.links.connection import words
-from bridge.settings import text, toml_limits
 from bridge.settings.maps import show_number
-from bridge.settings.problems import BadFile
 
 
 def edited(source: bytes, path: Path, changes: Mapping[tuple[str, ...], object]) -> bytes:

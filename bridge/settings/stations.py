@@ -7,12 +7,13 @@ from typing import Any
 import attrs
 
 from bridge.devices.spec import BuiltinSpec, DeviceOptions, DeviceSpec
+from bridge.files.problems import Section
 from bridge.links.spec import LinkSpec, interface_name
 from bridge.servers.spec import ServerOptions, ServerSpec
-from bridge.settings import groups, naming, serial_lines
+from bridge.settings import groups, naming
+from bridge.settings.checks import serial_lines
 from bridge.settings.groups import GroupKeys
 from bridge.settings.naming import NamingKeys
-from bridge.settings.problems import Section
 from bridge.values.doubts import maybe_a_bit
 from protocols import bits, registry
 from protocols.adapter import Adapter, Driver

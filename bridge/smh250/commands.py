@@ -8,8 +8,8 @@ import attrs
 
 from bridge.console.syntax import Call, Command, CommandError, parsed, unknown, wrong_count
 from bridge.daemon.changes import Changes
+from bridge.files.problems import BadFile
 from bridge.settings.maps import show_number
-from bridge.settings.problems import BadFile
 from bridge.smh250 import network, settings
 from bridge.smh250.ports import NAME, PORTS
 from bridge.smh250.settings import NetworkKeys, Smh250

@@ -6,9 +6,9 @@ from typing import Any
 import attrs
 
 from bridge.devices.spec import BuiltinSpec
+from bridge.files.problems import Section
 from bridge.servers.spec import ServerSpec
 from bridge.settings.places import Directory
-from bridge.settings.problems import Section
 from bridge.smh250.ports import NAME
 from bridge.smh250.settings import ModeKeys, NetworkKeys, PortKeys, Smh250
 from bridge.values.points import fold

@@ -7,7 +7,7 @@ import pytest
 import trio
 
 from bridge.cli import plan
-from bridge.settings import busload
+from bridge.settings.checks import busload
 from bridge.settings.load import load
 from tests.fakes import FakeModbus, FakePlc
 from tests.rig import SCADA, STORE, device, route, transfer

@@ -10,7 +10,7 @@ import sys
 
 import pytest
 
-from bridge.settings.problems import BadFile
+from bridge.files.problems import BadFile
 from bridge.smh250.network import Profile
 from bridge.smh250.settings import NetworkKeys
 from tests.fakes import FakeModbus

@@ -9,8 +9,8 @@ import pytest
 import trio
 
 from bridge.builtins.memory import Memory, MemorySettings
+from bridge.files.problems import BadFile
 from bridge.links.dial import Dialler
-from bridge.settings.problems import BadFile
 from tests.fakes import FakeModbus, late
 from tests.rig import SCADA, STORE, device, route, server, together, transfer, until
 from tests.wire import hx, mbap

@@ -8,11 +8,11 @@ from bridge.builtins.eztcp.macros import macro
 from bridge.builtins.memory import AnyNotation
 from bridge.cli.target import Target
 from bridge.console import syntax
+from bridge.files.problems import BadFile
 from bridge.routing.spec import RouteKeys
 from bridge.settings import maps
 from bridge.settings.describe import ROUTE_COLUMNS, TRANSFER_COLUMNS, Describer
 from bridge.settings.load import load
-from bridge.settings.problems import BadFile
 from bridge.smh250.commands import ModuleCommands
 from bridge.values.typed import TypedAddress
 from protocols import smh250

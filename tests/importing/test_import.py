@@ -5,9 +5,9 @@ import json
 import openpyxl
 import pytest
 
+from bridge.files.problems import BadFile
 from bridge.importing.entry import Answers
 from bridge.importing.formats import convert
-from bridge.settings.problems import BadFile
 from protocols.modbus.addresses import NOTATION
 from protocols.xgt.addresses import XgtNotation
 from protocols.xgt.families import FAMILIES

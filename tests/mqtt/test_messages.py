@@ -5,12 +5,12 @@ import sys
 
 import pytest
 
+from bridge.files.problems import BadFile
 from bridge.mqtt.command import Refused, parse
 from bridge.mqtt.part import MqttPart
 from bridge.mqtt.payloads import Sample, Sieve
 from bridge.mqtt.plan import Policy
 from bridge.settings.load import load
-from bridge.settings.problems import BadFile
 from tests.mqtt.plant import POINTS, mqtt, publish
 from tests.rig import STORE, device
 

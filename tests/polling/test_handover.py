@@ -3,7 +3,7 @@
 import pytest
 import trio
 
-from bridge.settings.problems import BadFile
+from bridge.files.problems import BadFile
 from tests.fakes import FakeModbus
 from tests.rig import device, together, transfer, until
 from tests.wire import hx

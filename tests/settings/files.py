@@ -4,9 +4,9 @@ from pathlib import Path
 
 import pytest
 
+from bridge.files.problems import BadFile, Problems
 from bridge.settings.load import load
 from bridge.settings.points import read_points
-from bridge.settings.problems import BadFile, Problems
 
 MODBUS = 'protocol = "modbus-tcp"\nconnect = "127.0.0.1"\n'
 XGK = 'protocol = "xgt"\nconnect = "127.0.0.1"\ncpu = "xgk"\n'

@@ -4,11 +4,11 @@ from pathlib import Path
 
 import pytest
 
+from bridge.files.problems import BadFile
 from bridge.settings.load import load
-from bridge.settings.problems import BadFile
 from protocols.options import meant
+from tests.files.workbooks import xlsx
 from tests.settings.files import errors
-from tests.settings.workbooks import xlsx
 
 DEVICE = '[device.d]\nprotocol = "modbus-rtu"\n'
 SERVER = '[server.s]\nprotocol = "modbus-tcp"\n'

@@ -8,8 +8,8 @@ import pytest
 import trio
 
 from bridge.cli import layout, report
+from bridge.files.problems import BadFile
 from bridge.settings.load import load
-from bridge.settings.problems import BadFile
 from tests.fakes import FakeModbus, FakePlc
 from tests.rig import SCADA, device, route, transfer
 from tests.wire import hx

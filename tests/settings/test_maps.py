@@ -6,14 +6,15 @@ import io
 
 import pytest
 
+from bridge.files.problems import BadFile
+from bridge.files.tables import sheets
 from bridge.polling.spec import TransferKeys
 from bridge.routing.spec import RouteKeys
-from bridge.settings import maps, sheets
+from bridge.settings import maps
 from bridge.settings.load import load
-from bridge.settings.problems import BadFile
+from tests.files.workbooks import workbook
 from tests.rig import route, transfer
 from tests.settings.maps import ENDS, loaded, meaning
-from tests.settings.workbooks import workbook
 
 CLEAN = "name,serve,from,count,scale,read_only\n전압,scada:40001,plc:D0,100,0.5,true\n,scada:40201,plc:D200,,,\n"
 

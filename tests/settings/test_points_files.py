@@ -10,14 +10,14 @@ import pytest
 
 from bridge.cli import point_list
 from bridge.devices.spec import Member
+from bridge.files.problems import BadFile
 from bridge.settings.load import load
-from bridge.settings.problems import BadFile
 from protocols import registry
 from protocols.modbus.adapters import TCP, TcpDriver
 from protocols.modbus.addresses import NOTATION
 from protocols.options import key, text
+from tests.files.workbooks import workbook
 from tests.settings.files import MODBUS, XGK, load_points
-from tests.settings.workbooks import workbook
 
 XGI = XGK.replace("xgk", "xgi")
 HEADER = "name,address,type,swap,scale,offset,scale_from,invalid,unit,writable\n"

@@ -2,11 +2,11 @@
 
 import pytest
 
+from bridge.files.problems import BadFile
 from bridge.settings import profiles
 from bridge.settings.load import load
-from bridge.settings.problems import BadFile
+from tests.files.workbooks import workbook
 from tests.settings.files import MODBUS, XGK
-from tests.settings.workbooks import workbook
 
 
 def phases(*names):

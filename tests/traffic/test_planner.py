@@ -8,8 +8,8 @@ import trio
 from hypothesis import given
 from hypothesis import strategies as st
 
+from bridge.files.problems import BadFile
 from bridge.settings.load import load
-from bridge.settings.problems import BadFile
 from bridge.traffic.lessons import Lessons
 from bridge.traffic.planner import fetches, plan_reads, plan_writes
 from protocols.modbus.addresses import COIL, HR, IR

@@ -5,10 +5,10 @@ import zipfile
 
 import pytest
 
-from bridge.settings import sheets
-from bridge.settings.problems import BadFile
-from bridge.settings.workbook import Unreadable
-from tests.settings.workbooks import xlsx
+from bridge.files.problems import BadFile
+from bridge.files.tables import sheets
+from bridge.files.tables.workbook import Unreadable
+from tests.files.workbooks import xlsx
 
 
 def zipped(parts):

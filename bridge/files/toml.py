@@ -8,9 +8,9 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from bridge.settings import text, toml_limits
-from bridge.settings.problems import BadFile
-from bridge.settings.toml_limits import LONG_STRING, Keys
+from bridge.files import text, toml_limits
+from bridge.files.problems import BadFile
+from bridge.files.toml_limits import LONG_STRING, Keys
 
 _PART = r"""(?:[\w-]+|"[^"\n]*"|'[^'\n]*')"""
 _KEY = rf"{_PART}(?:[ \t]*\.[ \t]*{_PART})*"

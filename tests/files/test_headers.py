@@ -2,9 +2,9 @@
 
 import pytest
 
-from bridge.settings.problems import BadFile
+from bridge.files.problems import BadFile
+from tests.files.workbooks import xlsx
 from tests.settings.maps import loaded, meaning
-from tests.settings.workbooks import xlsx
 
 A, B = ["scada:hr0", "plc:D0"], ["scada:hr10", "plc:D10"]
 ENDS = ["serve", "from"]

@@ -8,8 +8,9 @@ from pathlib import Path
 
 import attrs
 
-from bridge.settings import text, workbook
-from bridge.settings.problems import BadFile
+from bridge.files import text
+from bridge.files.problems import BadFile
+from bridge.files.tables import workbook
 
 MAX_ROWS = 200_000
 _DELIMITERS = ",;\t|"

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import attrs
 
+from bridge.files.problems import BadFile
 from bridge.links.files import read_file
-from bridge.settings.problems import BadFile
 
 MAX_MEGABYTES = 64
 WORKBOOK_MARKS = (b"PK\3\4", b"\xd0\xcf\x11\xe0")

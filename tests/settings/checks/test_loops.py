@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from bridge.settings import loops
+from bridge.settings.checks import loops
 from bridge.settings.load import load
 from tests.rig import STORE, device, transfer
 

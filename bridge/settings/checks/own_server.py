@@ -8,9 +8,9 @@ from ipaddress import IPv4Address, IPv6Address, ip_address
 from pathlib import Path
 
 from bridge.devices.spec import BuiltinSpec, DeviceSpec
+from bridge.files.problems import Section
 from bridge.links.spec import LinkSpec
 from bridge.servers.spec import ServerSpec
-from bridge.settings.problems import Section
 
 Host = IPv4Address | IPv6Address | str
 _LOOPBACKS: set[Host] = {IPv4Address("127.0.0.1"), IPv6Address("::1")}

@@ -5,7 +5,7 @@ from typing import Any, TypeVar
 
 import attrs
 
-from bridge.settings import advice
+from bridge.files import advice
 from protocols.options import OptionError, keys_of, read_options
 
 T = TypeVar("T")

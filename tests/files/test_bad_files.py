@@ -9,11 +9,12 @@ import openpyxl
 import pytest
 
 from bridge.cli import report
+from bridge.files.problems import BadFile
+from bridge.files.tables import workbook
 from bridge.links.spec import endpoint
 from bridge.routing.spec import RouteKeys
-from bridge.settings import maps, save, workbook
+from bridge.settings import maps, save
 from bridge.settings.load import load
-from bridge.settings.problems import BadFile
 from protocols.options import text
 from tests.rig import device, route, server, transfer
 from tests.settings.files import errors

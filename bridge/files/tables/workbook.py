@@ -11,9 +11,9 @@ from pathlib import Path
 
 import attrs
 
+from bridge.files.problems import BadFile
+from bridge.files.tables import workbook_child
 from bridge.links.connection import words
-from bridge.settings import workbook_child
-from bridge.settings.problems import BadFile
 
 MAX_MEMORY = 1 << 30
 MAX_SECONDS = 30  # a stop waits for a reload, and systemd waits 40 s for the stop

@@ -4,8 +4,8 @@ import os
 import re
 from pathlib import Path
 
+from bridge.files.problems import Section
 from bridge.links.spec import LinkSpec
-from bridge.settings.problems import Section
 
 _WINDOWS_PORT = re.compile(r"([\\/]{2}\.[\\/]|/dev/)?COM\d+:?", re.IGNORECASE)
 _SPEEDS = (

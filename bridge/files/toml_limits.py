@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from bridge.settings.problems import BadFile
+from bridge.files.problems import BadFile
 
 MAX_DEPTH = 32
 MAX_KEY = 1000

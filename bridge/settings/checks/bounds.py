@@ -10,7 +10,7 @@ import attrs
 
 from bridge.devices.spec import DeviceSpec
 from bridge.polling.spec import SurveySpec, TransferSpec
-from bridge.settings.busload import Devices, LinkPlan, plan_links
+from bridge.settings.checks.busload import Devices, LinkPlan, plan_links
 from bridge.traffic.admission import FIRST_WAIT, IDLE_READ_SHARE, READ_SHARE, WRITE_SHARE
 
 FAILURES_BEFORE_A_COMMAND = 2  # failed transactions that a new command may have to wait for

@@ -1,0 +1,1 @@
+"""TOML, text and tables as people save them, and the errors that name their lines."""

@@ -1,0 +1,1 @@
+"""What loads, but may not work as meant: the warnings, and the figures that `check` prints."""
