@@ -13,13 +13,13 @@ import trio
 
 from bridge.console.serial import SerialConsole
 from bridge.console.socket import SocketConsole
-from bridge.daemon.changes import Changes
+from bridge.daemon.reload import Changes
 from bridge.daemon.runtime import Bridge, open_bridge
-from bridge.daemon.statistics import failing
-from bridge.daemon.vigil import keep_vigil
+from bridge.daemon.watchdog import keep_vigil
 from bridge.files.problems import BadFile
 from bridge.settings.config import Config
 from bridge.settings.part import Services
+from bridge.status.statistics import failing
 
 log = logging.getLogger(__name__)
 

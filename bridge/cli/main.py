@@ -206,7 +206,7 @@ def profiles(name: str | None) -> None:
 def demo(seconds: float | None, devices: bool) -> None:
     """Run a real bridge between a simulated PLC and meters. Needs no hardware and no root."""
     from bridge.cli.demo import run_demo
-    from bridge.cli.demo_devices import run_devices
+    from bridge.cli.demo.devices import run_devices
 
     _run(run_devices if devices else run_demo, seconds)
 

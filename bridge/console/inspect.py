@@ -4,13 +4,13 @@ import trio
 
 from bridge.console.status.figures import date
 from bridge.console.syntax import Call, Command, CommandError, invalid
-from bridge.daemon import statistics
 from bridge.daemon.runtime import Bridge
 from bridge.devices.units import show_units
 from bridge.loop.pacing import paced
 from bridge.routing.route import Route
 from bridge.routing.table import Table
 from bridge.settings.describe import ROUTE_COLUMNS, TRANSFER_COLUMNS, Describer, how
+from bridge.status import statistics
 from protocols.model import Address, Fault
 from protocols.options import OptionError, integer
 

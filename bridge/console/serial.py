@@ -9,7 +9,7 @@ import trio
 
 from bridge.console.shell import DISPLAY_EVERY, PROMPT, Shell
 from bridge.console.syntax import MAX_LINE, TOO_LONG, WIDTH, CommandError, Rows, split
-from bridge.daemon.changes import Changes
+from bridge.daemon.reload import Changes
 from bridge.daemon.runtime import Bridge
 from bridge.links.connection import Connection
 from bridge.links.link import LinkUser

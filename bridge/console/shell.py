@@ -8,7 +8,7 @@ from bridge.console.status.command import Status
 from bridge.console.syntax import Call, Command, CommandError, Output, Screen
 from bridge.console.traffic import Traffic
 from bridge.console.values import Values
-from bridge.daemon.changes import Changes
+from bridge.daemon.reload import Changes
 from bridge.daemon.runtime import Bridge
 from bridge.files.problems import BadFile
 from protocols.options import nearest

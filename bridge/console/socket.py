@@ -14,7 +14,7 @@ import trio
 from bridge.console import place
 from bridge.console.shell import PROMPT, Shell
 from bridge.console.syntax import MAX_LINE, Rows
-from bridge.daemon.changes import Changes
+from bridge.daemon.reload import Changes
 from bridge.daemon.runtime import Bridge
 from bridge.links.connection import words
 from bridge.links.link import LinkError

@@ -7,9 +7,9 @@ from functools import partial
 import trio
 
 from bridge.console.syntax import Call, Command, invalid
-from bridge.daemon.members import title
 from bridge.daemon.runtime import Bridge
 from bridge.observe.trace import Frame
+from bridge.status.members import title
 from bridge.values.points import fold
 from protocols.options import Parser, integer, nearest, period, text
 

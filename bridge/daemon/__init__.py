@@ -1,1 +1,1 @@
-"""The daemon's life: start, reload and stop, and the snapshot of how it is doing."""
+"""The daemon's life: start, reload and stop."""

@@ -16,7 +16,7 @@ import attrs
 import trio
 
 from bridge.daemon import announcements
-from bridge.daemon.crew import Crew, all_within_grace
+from bridge.daemon.supervisor import Crew, all_within_grace
 from bridge.devices.base import Broken, Device
 from bridge.devices.spec import BuiltinSpec, DeviceSpec
 from bridge.links.link import Link, LinkError

@@ -8,7 +8,6 @@ from typing import Any
 
 import trio
 
-from bridge.daemon.causes import cause
 from bridge.daemon.runtime import Bridge
 from bridge.links.link import LinkError
 from bridge.loop.bell import Bell
@@ -22,6 +21,7 @@ from bridge.mqtt.spool import Spool
 from bridge.mqtt.wire import Lost
 from bridge.observe.health import Health
 from bridge.settings.part import Service
+from bridge.status.causes import cause
 
 log = logging.getLogger(__name__)
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.1, 2.0

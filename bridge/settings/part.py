@@ -95,7 +95,7 @@ class Part(ABC):
         return nullcontext()
 
     def statistics(self, bridge: Any) -> dict[str, Any]:
-        """Its sections of the snapshot. Its "causes", if it has any, join those of `bridge.daemon.causes`."""
+        """Its sections of the snapshot. Its "causes", if it has any, join those of `bridge.status.causes`."""
         return {}
 
     def tables(self) -> list[tuple[tuple[str, ...], list[list[str]]]]:

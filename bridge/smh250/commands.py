@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import attrs
 
 from bridge.console.syntax import Call, Command, CommandError, parsed, unknown, wrong_count
-from bridge.daemon.changes import Changes
+from bridge.daemon.reload import Changes
 from bridge.files.problems import BadFile
 from bridge.settings.maps import show_number
 from bridge.smh250 import network, settings

@@ -6,7 +6,7 @@ from typing import Self
 import attrs
 
 from bridge.console.syntax import Command
-from bridge.daemon.changes import Changes
+from bridge.daemon.reload import Changes
 from bridge.daemon.runtime import Bridge
 from bridge.devices.base import Host
 from bridge.routing.route import Route

@@ -13,13 +13,13 @@ from starlette.responses import PlainTextResponse, Response
 from starlette.routing import Route
 from starlette.types import ASGIApp, Receive, Scope, Send
 
-from bridge.daemon import statistics
 from bridge.daemon.runtime import Bridge
 from bridge.links.networks import within
 from bridge.links.sockets import host_of
 from bridge.loop.pacing import SharedPace, paced
 from bridge.observe.encoding import as_json
 from bridge.observe.health import Record
+from bridge.status import statistics
 from bridge.web import metrics, overview, points
 from bridge.web.search import BadQuery
 from bridge.web.settings import WebSpec

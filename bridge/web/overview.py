@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 
-from bridge.daemon import statistics
 from bridge.daemon.runtime import Bridge
 from bridge.loop.pacing import paced
 from bridge.observe.health import Record
@@ -10,6 +9,7 @@ from bridge.polling.spec import TransferSpec
 from bridge.polling.transfer import NOT_RUNNING
 from bridge.routing.spec import RouteSpec
 from bridge.settings.describe import Describer
+from bridge.status import statistics
 from bridge.web.search import Search, limit
 
 _ROWS, _FEW = 20, 3

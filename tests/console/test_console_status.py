@@ -10,8 +10,8 @@ from bridge.console.status import detail
 from bridge.console.status.overview import overview
 from bridge.console.status.page import send
 from bridge.console.syntax import may_remember
-from bridge.daemon import statistics
 from bridge.observe.columns import fitted, measure
+from bridge.status import statistics
 from tests.console.screen import Screen, shown
 from tests.fakes import FakeModbus
 from tests.rig import SCADA, STORE, device, table, transfer, until

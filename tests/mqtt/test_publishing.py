@@ -7,9 +7,9 @@ import threading
 import pytest
 import trustme
 
-from bridge.daemon.statistics import failing, snapshot
 from bridge.mqtt import spool, wire
 from bridge.mqtt.store import Store
+from bridge.status.statistics import failing, snapshot
 from tests.console.screen import shown
 from tests.mqtt.plant import METER, is_unbroken, mqtt, publish
 from tests.rig import SCADA, device, need, route, until

@@ -10,10 +10,10 @@ import pytest
 import trio
 from prometheus_client.parser import text_string_to_metric_families
 
-from bridge.daemon.statistics import snapshot
 from bridge.loop import pacing
 from bridge.observe import outlet
 from bridge.observe.encoding import as_json
+from bridge.status.statistics import snapshot
 from bridge.web import metrics
 from bridge.web.shared import Shared
 from tests.rig import SCADA, STORE, in_thread, need, route, server, table, together, transfer, until

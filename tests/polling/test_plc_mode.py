@@ -7,7 +7,7 @@ import trio
 from playwright.sync_api import expect
 from prometheus_client.parser import text_string_to_metric_families
 
-from bridge.daemon.statistics import snapshot
+from bridge.status.statistics import snapshot
 from bridge.web import metrics
 from protocols.xgt.driver import XgtDriver
 from tests.fakes import FakeModbus

@@ -5,9 +5,9 @@ import itertools
 import pytest
 import trio
 
-from bridge.daemon.statistics import failing, snapshot
 from bridge.files.problems import BadFile
 from bridge.settings.load import load
+from bridge.status.statistics import failing, snapshot
 from tests.fakes import FakeModbus, FakePlc, hang_up, instead
 from tests.rig import device, transfer, until
 from tests.wire import hx

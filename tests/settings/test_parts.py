@@ -8,11 +8,11 @@ import attrs
 import pytest
 
 from bridge.console.shell import Shell
-from bridge.daemon.statistics import snapshot
 from bridge.files.problems import BadFile
 from bridge.settings.load import load
 from bridge.settings.part import Part, Service
 from bridge.settings.places import Directory
+from bridge.status.statistics import snapshot
 from protocols import registry
 from protocols.options import key, text
 from tests.rig import SCADA, STORE, route, table

@@ -8,7 +8,7 @@ import pytest
 from playwright.sync_api import expect
 from prometheus_client.parser import text_string_to_metric_families
 
-from bridge.daemon.statistics import snapshot
+from bridge.status.statistics import snapshot
 from bridge.web import metrics, trends
 from tests.fakes import FakeModbus
 from tests.rig import STORE, device, in_thread, table, transfer, until

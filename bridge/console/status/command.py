@@ -8,11 +8,11 @@ from bridge.console.status.everything import everything
 from bridge.console.status.overview import overview, unfolded
 from bridge.console.status.page import Page, send
 from bridge.console.syntax import WIDTH, Call, Command, invalid
-from bridge.daemon import members, statistics
 from bridge.daemon.runtime import Bridge
 from bridge.devices.spec import DeviceSpec
 from bridge.loop.pacing import paced
 from bridge.observe.health import Record
+from bridge.status import members, statistics
 from bridge.values.points import fold
 from protocols.options import nearest
 

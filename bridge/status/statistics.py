@@ -9,7 +9,6 @@ from typing import TypeVar
 
 import trio
 
-from bridge.daemon import causes, members
 from bridge.daemon.runtime import Bridge
 from bridge.devices.mapping import RangeMap
 from bridge.devices.spec import BuiltinSpec
@@ -22,6 +21,7 @@ from bridge.polling.transfer import Transfer
 from bridge.routing.route import Route
 from bridge.servers.server import Server
 from bridge.settings.describe import Describer
+from bridge.status import causes, members
 from bridge.traffic.channel import Channel
 from bridge.values.layout import show_values
 from protocols import __version__

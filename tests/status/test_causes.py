@@ -3,7 +3,7 @@
 import pytest
 import trio
 
-from bridge.daemon.statistics import snapshot
+from bridge.status.statistics import snapshot
 from tests.fakes import FakeModbus
 from tests.rig import STORE, device, transfer
 

@@ -12,8 +12,8 @@ import trio
 from rich.live import Live
 from rich.text import Text
 
-from bridge.cli import demo_plant
 from bridge.cli.daemon import open_daemon
+from bridge.cli.demo import machines
 from bridge.cli.target import Target, open_device
 from bridge.devices.base import Device
 from bridge.observe import logs
@@ -141,7 +141,7 @@ async def _show(ports: dict[str, int]) -> None:
 async def run_demo(seconds: float | None) -> None:
     logs.set_up(logging.WARNING)
     sys.stdout = logs.unblocked(sys.stdout)
-    ports = demo_plant.free_ports(scada=5020, panel=2004, web=8080, plc=0)
+    ports = machines.free_ports(scada=5020, panel=2004, web=8080, plc=0)
     command = os.path.abspath(sys.argv[0]) if os.access(sys.argv[0], os.X_OK) else f"{sys.executable} -m bridge"
     began = trio.current_time()
 
@@ -152,7 +152,7 @@ async def run_demo(seconds: float | None) -> None:
         tempfile.TemporaryDirectory(prefix="fieldbridge-demo-") as folder,
         trio.open_signal_receiver(signal.SIGINT, signal.SIGTERM, signal.SIGHUP) as signals,
     ):
-        async with demo_plant.open_plant(ports["plc"], pulled) as line:
+        async with machines.open_plant(ports["plc"], pulled) as line:
             file = Path(folder, "bridge.toml")
             file.write_text(_BRIDGE.format(near=line, **ports))
             async with open_daemon(load(file)), trio.open_nursery() as display:

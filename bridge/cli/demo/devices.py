@@ -10,7 +10,7 @@ from pathlib import Path
 
 import trio
 
-from bridge.cli import demo_plant
+from bridge.cli.demo import machines
 from bridge.links.link import LinkError
 from bridge.observe import logs
 
@@ -42,7 +42,7 @@ def _typed() -> bytes:
 
 
 async def _pull_on_request(pulled: set[int]) -> None:
-    units = {b"%d" % unit: unit for unit in demo_plant.UNITS}
+    units = {b"%d" % unit: unit for unit in machines.UNITS}
     # In the background of a shell, reading the terminal would stop the process. This makes the read fail instead.
     signal.signal(signal.SIGTTIN, signal.SIG_IGN)
     while typed := await trio.to_thread.run_sync(_typed, abandon_on_cancel=True):
@@ -56,10 +56,10 @@ async def _pull_on_request(pulled: set[int]) -> None:
 
 async def run_devices(seconds: float | None) -> None:
     logs.set_up(logging.WARNING)
-    plc = demo_plant.free_ports(plc=2004)["plc"]
+    plc = machines.free_ports(plc=2004)["plc"]
     pulled: set[int] = set()
     with trio.open_signal_receiver(signal.SIGINT, signal.SIGTERM, signal.SIGHUP) as signals:
-        async with demo_plant.open_plant(plc, pulled.__contains__) as line, trio.open_nursery() as nursery:
+        async with machines.open_plant(plc, pulled.__contains__) as line, trio.open_nursery() as nursery:
             with _named(line), trio.move_on_after(math.inf if seconds is None else seconds):
                 print(_INTRODUCTION.format(plc=plc, port=_PORT), flush=True)
                 nursery.start_soon(_pull_on_request, pulled)

@@ -1,0 +1,1 @@
+"""`fieldbridge demo`: simulated machines, with or without a bridge between them."""
