@@ -4,10 +4,10 @@ import csv
 import io
 from collections.abc import Iterator
 
-from bridge.polling.spec import TransferSpec
 from bridge.routing.spec import RouteSpec
 from bridge.settings.config import Config
 from bridge.settings.maps import show_cell
+from bridge.transfers.spec import TransferSpec
 from bridge.values.layout import Layout
 
 COLUMNS = ("name", "address", "type", "unit", "order", "access", "scale", "offset", "unit_id", "status", "comment")

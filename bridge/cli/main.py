@@ -205,8 +205,8 @@ def profiles(name: str | None) -> None:
 @click.option("--devices", is_flag=True, help="Run only the PLC and the meters, for a file of your own.")
 def demo(seconds: float | None, devices: bool) -> None:
     """Run a real bridge between a simulated PLC and meters. Needs no hardware and no root."""
-    from bridge.cli.demo import run_demo
     from bridge.cli.demo.devices import run_devices
+    from bridge.cli.demo.run import run_demo
 
     _run(run_devices if devices else run_demo, seconds)
 

@@ -11,13 +11,13 @@ import attrs
 import trio
 
 from bridge.cli.target import Target, open_device
-from bridge.console import named
 from bridge.devices.spec import DeviceSpec
 from bridge.devices.units import units
 from bridge.files.problems import BadFile
 from bridge.links.link import LinkError
 from bridge.observe.columns import aligned
 from bridge.observe.logs import printable
+from bridge.points import named
 from bridge.steps import Caller, Step, next_tick, perform
 from bridge.traffic.device import WireDevice
 from bridge.values.points import Point

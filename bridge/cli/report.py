@@ -8,11 +8,11 @@ from bridge.devices.mapping import RangeKeys
 from bridge.devices.spec import DeviceSpec
 from bridge.observe.columns import aligned
 from bridge.observe.logs import printable
-from bridge.polling.spec import TransferKeys, TransferSpec
 from bridge.routing.spec import RouteKeys, RouteSpec
 from bridge.settings import maps
 from bridge.settings.config import Config
 from bridge.settings.describe import ROUTE_COLUMNS, TRANSFER_COLUMNS, Describer
+from bridge.transfers.spec import TransferKeys, TransferSpec
 
 
 def _as_written(specs: list[RouteSpec] | list[TransferSpec]) -> Iterable[RangeKeys]:

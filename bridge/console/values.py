@@ -7,11 +7,11 @@ from functools import partial
 
 import trio
 
-from bridge.console import named
 from bridge.console.syntax import Call, Command, CommandError, invalid, parsed
 from bridge.console.traffic import BOUNDED, clock
 from bridge.daemon.runtime import Bridge
 from bridge.devices.spec import DeviceSpec
+from bridge.points import named
 from bridge.settings.places import Directory
 from bridge.steps import PATIENCE, Caller, Step, next_tick, perform
 from bridge.values import kinds

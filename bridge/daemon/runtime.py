@@ -21,12 +21,7 @@ from bridge.devices.base import Broken, Device
 from bridge.devices.spec import BuiltinSpec, DeviceSpec
 from bridge.links.link import Link, LinkError
 from bridge.observe.trace import Tap
-from bridge.polling.handover import all_done
 from bridge.polling.polling import Polling
-from bridge.polling.retirement import Retirement
-from bridge.polling.spec import TransferSpec, without_labels
-from bridge.polling.target import Machine
-from bridge.polling.transfer import Transfer
 from bridge.routing.route import Route
 from bridge.routing.router import Router
 from bridge.servers.server import Server
@@ -35,6 +30,11 @@ from bridge.settings.part import Service, Services
 from bridge.steps import Caller
 from bridge.traffic.channel import Channel
 from bridge.traffic.device import WireDevice
+from bridge.transfers.handover import all_done
+from bridge.transfers.retirement import Retirement
+from bridge.transfers.spec import TransferSpec, without_labels
+from bridge.transfers.target import Machine
+from bridge.transfers.transfer import Transfer
 from protocols.model import Native
 
 log = logging.getLogger(__name__)

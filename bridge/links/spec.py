@@ -130,7 +130,7 @@ class LinkSpec:
             raise OptionError(present[0], "TLS needs TCP; remove udp://")
         if missing := [name for name in _TLS_FILES if name not in present]:
             raise OptionError(present[0], f"both sides prove themselves with certificates; add {' and '.join(missing)}")
-        from protocols.links import certificates  # here, so that a bridge without TLS loads none of it
+        from bridge.links import certificates  # here, so that a bridge without TLS loads none of it
 
         cert, private, ca = (os.path.abspath(folder / getattr(self, name)) for name in _TLS_FILES)
         digest = certificates.check(cert, private, ca, listens=bool(self.listen))

@@ -8,8 +8,8 @@ import trio
 from bridge.loop.bell import Bell
 from bridge.mqtt.payloads import Entry, Sample, Sieve
 from bridge.mqtt.plan import Policy
-from bridge.polling.spec import SurveySpec
-from bridge.polling.survey import Round
+from bridge.points.spec import SurveySpec
+from bridge.points.survey import Round
 
 _AT_ONCE = 100  # points decoded without letting the traffic run
 _BEHIND = 50_000  # points waiting, beyond which the traffic must wait instead, or memory would grow

@@ -8,7 +8,7 @@ import attrs
 
 from bridge.mqtt.broker import Broker
 from bridge.mqtt.settings import PublishKeys
-from bridge.polling.spec import SurveySpec
+from bridge.points.spec import SurveySpec
 from bridge.settings.places import Directory
 from bridge.values.points import Point, Points
 from protocols.options import OptionError

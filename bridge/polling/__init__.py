@@ -1,1 +1,1 @@
-"""What the bridge reads and writes on its own timers: transfers and their status bits."""
+"""The schedule of what the bridge reads on its own timers."""

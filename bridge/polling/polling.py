@@ -7,14 +7,17 @@ import trio
 
 from bridge.devices.base import Device
 from bridge.loop.pacing import Pace
-from bridge.polling.gauge import Gauge
-from bridge.polling.handover import Machines, Transfers
-from bridge.polling.outbox import Outbox
-from bridge.polling.poll import Poll, Subscriber
-from bridge.polling.retirement import Retirement
-from bridge.polling.spec import Row, SurveyRow, SurveySpec, TransferSpec, polls
-from bridge.polling.survey import Listener, Survey, Taker
-from bridge.polling.transfer import Transfer
+from bridge.points.gauge import Gauge
+from bridge.points.spec import SurveySpec
+from bridge.points.subscriber import Subscriber
+from bridge.points.survey import Listener, Survey, Taker
+from bridge.polling.poll import Poll
+from bridge.polling.spec import Row, SurveyRow, polls
+from bridge.transfers.handover import Machines, Transfers
+from bridge.transfers.outbox import Outbox
+from bridge.transfers.retirement import Retirement
+from bridge.transfers.spec import TransferSpec
+from bridge.transfers.transfer import Transfer
 
 _LINKS_AT_ONCE = 20
 

@@ -9,8 +9,8 @@ from itertools import islice
 import attrs
 
 from bridge.devices.base import Device
-from bridge.devices.points import gather
 from bridge.devices.writes import Part
+from bridge.points.scaled import gather
 from bridge.routing.route import Route
 from bridge.steps import Caller, Done, Step, Trip, sequence
 from protocols import bits

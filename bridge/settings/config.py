@@ -7,10 +7,11 @@ import attrs
 from bridge.devices.spec import BuiltinSpec, DeviceSpec
 from bridge.links.files import file_name
 from bridge.links.spec import LinkSpec
-from bridge.polling.spec import SurveySpec, TransferSpec
+from bridge.points.spec import SurveySpec
 from bridge.routing.spec import RouteSpec
 from bridge.servers.spec import ServerSpec
 from bridge.settings.part import Part
+from bridge.transfers.spec import TransferSpec
 from protocols.options import key
 
 

@@ -4,7 +4,7 @@ from fractions import Fraction
 
 from bridge.devices.base import Place
 from bridge.devices.mapping import RangeKeys
-from bridge.devices.points import EXACT
+from bridge.points.scaled import EXACT
 from bridge.values.kinds import size_of, string_length
 from bridge.values.layout import Conversion, Layout
 from protocols.options import OptionError

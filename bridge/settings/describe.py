@@ -1,11 +1,11 @@
 """Routes and transfers in words, with both ends resolved."""
 
 from bridge.devices.units import show_units
-from bridge.polling.spec import TransferSpec
 from bridge.routing.spec import RouteSpec
 from bridge.settings.config import Config
 from bridge.settings.maps import show_number
 from bridge.settings.places import Directory
+from bridge.transfers.spec import TransferSpec
 from bridge.values.layout import Layout
 from protocols.options import show_duration
 

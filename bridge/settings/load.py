@@ -12,7 +12,6 @@ from bridge.files import text
 from bridge.files.problems import Problems, Section
 from bridge.files.toml import Document
 from bridge.links.spec import LinkSpec
-from bridge.polling.spec import TransferKeys
 from bridge.routing.spec import RouteKeys, RouteSpec
 from bridge.servers.spec import ServerSpec
 from bridge.settings import rows, stations
@@ -21,6 +20,7 @@ from bridge.settings.config import Config, ConsoleKeys, ConsoleSpec
 from bridge.settings.file import File
 from bridge.settings.part import Draft, Part
 from bridge.settings.places import AlreadyReported, Directory
+from bridge.transfers.spec import TransferKeys
 from protocols import registry
 from protocols.options import OptionError
 

@@ -14,7 +14,7 @@ from bridge.devices.spec import BuiltinSpec, DeviceSpec
 from bridge.files.problems import Section
 from bridge.links.spec import LinkSpec
 from bridge.observe.health import Health
-from bridge.polling.spec import SurveySpec
+from bridge.points.spec import SurveySpec
 from bridge.routing.route import Route
 from bridge.routing.router import Router
 from bridge.servers.spec import ServerSpec

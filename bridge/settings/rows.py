@@ -11,13 +11,13 @@ from bridge.devices.base import Place
 from bridge.devices.mapping import RangeMap
 from bridge.devices.spec import DeviceSpec
 from bridge.files.problems import Problems, Section
-from bridge.polling.spec import USUAL_REFRESH, TransferKeys, TransferSpec
 from bridge.routing.spec import RouteKeys, RouteSpec, by_unit
 from bridge.servers.spec import ServerSpec
 from bridge.settings import blocks, conversions
 from bridge.settings.blocks import End, Leg
 from bridge.settings.maps import show_number
 from bridge.settings.places import AlreadyReported, Directory
+from bridge.transfers.spec import USUAL_REFRESH, TransferKeys, TransferSpec
 from bridge.values.layout import Conversion, Layout
 from protocols import bits
 from protocols.model import Address

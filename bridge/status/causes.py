@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from bridge.loop.pacing import SharedPace
 from bridge.observe.health import Record
 from bridge.observe.wording import first_few
-from bridge.polling.transfer import NOT_RUNNING
+from bridge.transfers.transfer import NOT_RUNNING
 
 _WHOLE_BUS = 3  # this many silent units, and no other, point to the line
 

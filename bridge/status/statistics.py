@@ -16,13 +16,13 @@ from bridge.loop.pacing import paced
 from bridge.observe import logs
 from bridge.observe.health import LATENCY_BOUNDS, Record
 from bridge.polling.poll import Poll
-from bridge.polling.spec import TransferSpec
-from bridge.polling.transfer import Transfer
 from bridge.routing.route import Route
 from bridge.servers.server import Server
 from bridge.settings.describe import Describer
 from bridge.status import causes, members
 from bridge.traffic.channel import Channel
+from bridge.transfers.spec import TransferSpec
+from bridge.transfers.transfer import Transfer
 from bridge.values.layout import show_values
 from protocols import __version__
 from protocols.adapter import Notation

@@ -5,11 +5,11 @@ from collections.abc import Mapping
 from bridge.daemon.runtime import Bridge
 from bridge.loop.pacing import paced
 from bridge.observe.health import Record
-from bridge.polling.spec import TransferSpec
-from bridge.polling.transfer import NOT_RUNNING
 from bridge.routing.spec import RouteSpec
 from bridge.settings.describe import Describer
 from bridge.status import statistics
+from bridge.transfers.spec import TransferSpec
+from bridge.transfers.transfer import NOT_RUNNING
 from bridge.web.search import Search, limit
 
 _ROWS, _FEW = 20, 3

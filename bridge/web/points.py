@@ -9,7 +9,7 @@ import trio
 from bridge.loop.pacing import paced
 from bridge.observe.health import Record
 from bridge.observe.wording import utc_stamp
-from bridge.polling.gauge import Gauge
+from bridge.points.gauge import Gauge
 from bridge.web.search import Search, limit
 from bridge.web.trends import Trends
 

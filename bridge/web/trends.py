@@ -6,7 +6,7 @@ from array import array
 import trio
 
 from bridge.loop.pacing import SharedPace
-from bridge.polling.gauge import Gauge
+from bridge.points.gauge import Gauge
 from bridge.polling.polling import Polling
 from bridge.values.points import Point
 

@@ -56,7 +56,7 @@ def test_the_last_lines_are_written_on_exit(ending):
 
 
 async def test_watchers_take_turns_with_the_traffic_between_them(monkeypatch):
-    monkeypatch.setattr(pace, "_SLICE", 0)
+    monkeypatch.setattr(pacing, "_SLICE", 0)
     done = []
 
     async def traffic():
@@ -93,7 +93,7 @@ async def test_json_in_pieces_is_json():
 
 
 async def test_a_snapshot_is_of_one_configuration_though_a_reload_falls_into_it(rig, monkeypatch):
-    monkeypatch.setattr(pace, "_SLICE", 0)
+    monkeypatch.setattr(pacing, "_SLICE", 0)
     copies = [transfer(f"spare:hr{at}", f"store:hr{at}", every="1h") for at in range(50)]
     bridge = await rig.start(STORE, SCADA, route("scada", "store"))
     small = bridge.config

@@ -4,7 +4,7 @@ import attrs
 import pytest
 import trio
 
-from bridge.polling.spec import SurveySpec
+from bridge.points.spec import SurveySpec
 from tests.fakes import FakeModbus
 from tests.rig import STORE, device, transfer
 

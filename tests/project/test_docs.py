@@ -10,7 +10,6 @@ from bridge.cli.main import main
 from bridge.devices.spec import DeviceOptions
 from bridge.links.spec import LinkSpec
 from bridge.mqtt.settings import MqttKeys, PublishKeys
-from bridge.polling.spec import TransferKeys
 from bridge.routing.spec import RouteKeys
 from bridge.servers.spec import ServerOptions
 from bridge.settings.config import ConsoleKeys
@@ -19,6 +18,7 @@ from bridge.settings.load import load
 from bridge.settings.naming import NamingKeys
 from bridge.settings.points import PointKeys
 from bridge.smh250.settings import ModeKeys, NetworkKeys, PortKeys
+from bridge.transfers.spec import TransferKeys
 from bridge.web.settings import WebSpec
 from protocols.modbus.adapters import ASCII, RTU, TCP
 from protocols.options import keys_of

@@ -7,8 +7,8 @@ import pytest
 import trio
 
 from tests.fakes import FakeModbus
-from tests.polling.switched_plc import RUN, STOP, SwitchedPlc
 from tests.rig import ROOT
+from tests.transfers.switched_plc import RUN, STOP, SwitchedPlc
 
 RUNNING, STOPPED = [3000, 2], [0, 1]
 

@@ -8,8 +8,8 @@ import pytest
 import trio
 
 from tests.fakes import FakeModbus, FakePlc
-from tests.polling.switched_plc import RUN, STOP, SwitchedPlc
 from tests.rig import PANEL, SCADA, STORE, device, route, server, transfer, until
+from tests.transfers.switched_plc import RUN, STOP, SwitchedPlc
 from tests.wire import hx, xgt, xgt_read, xgt_write
 
 POINTS = """name,address,type,scale_from,writable

@@ -8,10 +8,10 @@ import pytest
 
 from bridge.files.problems import BadFile
 from bridge.files.tables import sheets
-from bridge.polling.spec import TransferKeys
 from bridge.routing.spec import RouteKeys
 from bridge.settings import maps
 from bridge.settings.load import load
+from bridge.transfers.spec import TransferKeys
 from tests.files.workbooks import workbook
 from tests.rig import route, transfer
 from tests.settings.maps import ENDS, loaded, meaning

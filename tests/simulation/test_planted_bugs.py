@@ -5,11 +5,11 @@ from unittest.mock import patch
 import pytest
 
 from bridge.daemon.runtime import Bridge
-from bridge.polling.copy import Copy
-from bridge.polling.status import StatusBit
-from bridge.polling.transfer import Transfer
 from bridge.traffic.admission import Admission
 from bridge.traffic.debts import Debts
+from bridge.transfers.copy import Copy
+from bridge.transfers.status import StatusBit
+from bridge.transfers.transfer import Transfer
 from tests.simulation.checker import check
 from tests.simulation.generate import generate
 from tests.simulation.plant import Cell, Fault, Line, Plant, Row, Station, cells

@@ -92,7 +92,9 @@ def _repeatable_sets():
 
     kinds = [
         each
-        for module in _modules("bridge.polling", "bridge.traffic", "bridge.daemon", "bridge.steps")
+        for module in _modules(
+            "bridge.polling", "bridge.transfers", "bridge.points", "bridge.traffic", "bridge.daemon", "bridge.steps"
+        )
         for each in vars(module).values()
         if isinstance(each, type) and each.__module__ == module.__name__ and each.__hash__ is object.__hash__
     ]

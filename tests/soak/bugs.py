@@ -34,7 +34,7 @@ BUGS = {
     ),
     "stuck-status": (
         "wrong status bits",
-        "from bridge.polling.status import StatusBit; judge = StatusBit.judge;"
+        "from bridge.transfers.status import StatusBit; judge = StatusBit.judge;"
         "StatusBit.judge = lambda self, copy, fresh: judge(self, copy, fresh=True);"
         "StatusBit.allows_fallback = lambda *_, **__: True",
     ),

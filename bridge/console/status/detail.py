@@ -13,7 +13,7 @@ from bridge.console.status.page import Page, Table
 from bridge.loop.pacing import paced
 from bridge.observe.health import Record
 from bridge.observe.wording import counted
-from bridge.polling.gauge import Gauge
+from bridge.points.gauge import Gauge
 from bridge.values.points import show
 
 _MOST_ROWS = 4

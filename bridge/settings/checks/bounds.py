@@ -9,9 +9,10 @@ from collections.abc import Collection, Iterable, Sequence
 import attrs
 
 from bridge.devices.spec import DeviceSpec
-from bridge.polling.spec import SurveySpec, TransferSpec
+from bridge.points.spec import SurveySpec
 from bridge.settings.checks.busload import Devices, LinkPlan, plan_links
 from bridge.traffic.admission import FIRST_WAIT, IDLE_READ_SHARE, READ_SHARE, WRITE_SHARE
+from bridge.transfers.spec import TransferSpec
 
 FAILURES_BEFORE_A_COMMAND = 2  # failed transactions that a new command may have to wait for
 TIMEOUTS_BEYOND_RETRIES = 3  # before a source counts as failed

@@ -8,14 +8,16 @@ from contextlib import suppress
 import attrs
 
 from bridge.devices.base import Place
-from bridge.devices.points import Group
 from bridge.devices.spec import BuiltinSpec, DeviceSpec
-from bridge.polling.spec import Row, SurveySpec, TransferSpec, polls
+from bridge.points.scaled import Group
+from bridge.points.spec import SurveySpec
+from bridge.polling.spec import Row, polls
 from bridge.traffic import planner
 from bridge.traffic.channel import BROADCAST_QUIET
 from bridge.traffic.lessons import Lessons
 from bridge.traffic.planner import ASSUMED_TURNAROUND
 from bridge.traffic.turns import WRITES_IN_A_ROW
+from bridge.transfers.spec import TransferSpec
 from protocols import bits
 from protocols.adapter import Exchange
 from protocols.model import Read, Write

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from bridge.devices.base import Place
 from bridge.devices.spec import BuiltinSpec, DeviceSpec
 from bridge.files.problems import Problems
-from bridge.polling.spec import TransferSpec
+from bridge.transfers.spec import TransferSpec
 
 _MOST_WARNINGS, _MOST_NAMED = 10, 3
 

@@ -7,9 +7,9 @@ from bridge.devices.base import Place
 from bridge.devices.mapping import RangeMap
 from bridge.devices.spec import BuiltinSpec, DeviceSpec
 from bridge.files.problems import Problems
-from bridge.polling.spec import TransferSpec
 from bridge.routing.spec import RouteSpec
 from bridge.servers.spec import ServerSpec
+from bridge.transfers.spec import TransferSpec
 
 
 def _can_write(route: RouteSpec, server: ServerSpec) -> bool:

@@ -7,12 +7,12 @@ import trio
 
 from bridge.devices.base import Place
 from bridge.loop.timers import Alarm
-from bridge.polling.copy import Copy
-from bridge.polling.outbox import Outbox, Sender
-from bridge.polling.spec import TransferSpec
-from bridge.polling.status import Level, Outcome, StatusBit
-from bridge.polling.target import Isolation, Target
 from bridge.steps import GONE, Caller, next_tick
+from bridge.transfers.copy import Copy
+from bridge.transfers.outbox import Outbox, Sender
+from bridge.transfers.spec import TransferSpec
+from bridge.transfers.status import Level, Outcome, StatusBit
+from bridge.transfers.target import Isolation, Target
 from protocols import bits
 from protocols.model import Cause, Fault
 

@@ -7,12 +7,12 @@ from functools import partial
 import trio
 
 from bridge.loop.timers import Alarm
-from bridge.polling.copy import Copy, WriteState
-from bridge.polling.outbox import Outbox, Sender
-from bridge.polling.signals import Status
-from bridge.polling.spec import TransferSpec
-from bridge.polling.target import Span, SpanIndex, Target
-from bridge.polling.writer import Writer
+from bridge.transfers.copy import Copy, WriteState
+from bridge.transfers.outbox import Outbox, Sender
+from bridge.transfers.signals import Status
+from bridge.transfers.spec import TransferSpec
+from bridge.transfers.target import Span, SpanIndex, Target
+from bridge.transfers.writer import Writer
 from protocols import bits
 from protocols.model import Fault
 

@@ -10,16 +10,16 @@ import trio
 
 from bridge.loop.timers import Alarm
 from bridge.observe.health import Health
-from bridge.polling.complaints import Complaints
-from bridge.polling.copy import Copy, WriteState
-from bridge.polling.gauge import Gauge
-from bridge.polling.outbox import Outbox
-from bridge.polling.poll import Reading
-from bridge.polling.retirement import Retirement
-from bridge.polling.signals import Status
-from bridge.polling.spec import USUAL_REFRESH, TransferSpec, without_labels
-from bridge.polling.target import Contact, Machine, Span, Target
-from bridge.polling.writer import Writer
+from bridge.points.gauge import Gauge
+from bridge.points.subscriber import Reading
+from bridge.transfers.complaints import Complaints
+from bridge.transfers.copy import Copy, WriteState
+from bridge.transfers.outbox import Outbox
+from bridge.transfers.retirement import Retirement
+from bridge.transfers.signals import Status
+from bridge.transfers.spec import USUAL_REFRESH, TransferSpec, without_labels
+from bridge.transfers.target import Contact, Machine, Span, Target
+from bridge.transfers.writer import Writer
 from protocols.model import Cause, Fault, Result
 from protocols.options import show_duration
 

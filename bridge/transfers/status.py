@@ -16,8 +16,8 @@ Three small machines say where it stands: `Level` is what the device holds, `Sen
 import enum
 import math
 
-from bridge.polling.copy import Copy
-from bridge.polling.states import LONGEST_PAUSE, Transitions, pause_after
+from bridge.transfers.copy import Copy
+from bridge.transfers.states import LONGEST_PAUSE, Transitions, pause_after
 
 _JUST_NOW = 1.0
 

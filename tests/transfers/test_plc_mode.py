@@ -11,8 +11,8 @@ from bridge.status.statistics import snapshot
 from bridge.web import metrics
 from protocols.xgt.driver import XgtDriver
 from tests.fakes import FakeModbus
-from tests.polling.switched_plc import RUN, STOP, SwitchedPlc, with_info
 from tests.rig import device, in_thread, table, transfer
+from tests.transfers.switched_plc import RUN, STOP, SwitchedPlc, with_info
 from tests.web.visitors import browser
 from tests.wire import xgt
 

@@ -7,9 +7,9 @@ from collections.abc import Callable
 
 import attrs
 
-from bridge.polling.gauge import Gauge
-from bridge.polling.poll import Reading
-from bridge.polling.spec import SurveySpec
+from bridge.points.gauge import Gauge
+from bridge.points.spec import SurveySpec
+from bridge.points.subscriber import Reading
 from protocols.model import Fault, Result
 
 log = logging.getLogger(__name__)

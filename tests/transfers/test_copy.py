@@ -4,7 +4,7 @@ import math
 
 import pytest
 
-from bridge.polling.copy import Copy
+from bridge.transfers.copy import Copy
 
 
 def holding(data=b"a", refresh=10, *, watched=False):

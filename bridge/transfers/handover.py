@@ -14,14 +14,14 @@ import attrs
 
 from bridge.devices.base import Device, Place
 from bridge.loop.pacing import Pace
-from bridge.polling.complaints import Complaints
-from bridge.polling.outbox import Outbox
-from bridge.polling.retirement import Retirement
-from bridge.polling.signals import Heartbeat, Status
-from bridge.polling.spec import TransferSpec
-from bridge.polling.target import Machine, Span, SpanIndex, Target
-from bridge.polling.transfer import Transfer, meaning, target_span
-from bridge.polling.writer import Writer
+from bridge.transfers.complaints import Complaints
+from bridge.transfers.outbox import Outbox
+from bridge.transfers.retirement import Retirement
+from bridge.transfers.signals import Heartbeat, Status
+from bridge.transfers.spec import TransferSpec
+from bridge.transfers.target import Machine, Span, SpanIndex, Target
+from bridge.transfers.transfer import Transfer, meaning, target_span
+from bridge.transfers.writer import Writer
 
 Machines = Mapping[str, Machine]  # by the device's name
 

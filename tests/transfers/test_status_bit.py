@@ -4,8 +4,8 @@ import math
 
 import pytest
 
-from bridge.polling.copy import Copy
-from bridge.polling.status import Level, Outcome, StatusBit
+from bridge.transfers.copy import Copy
+from bridge.transfers.status import Level, Outcome, StatusBit
 
 
 def say(bit, now, outcome=Outcome.CONFIRMED):

@@ -12,8 +12,8 @@ import enum
 import math
 
 from bridge.devices.base import Condition
-from bridge.polling.spec import USUAL_REFRESH
-from bridge.polling.states import Transitions, pause_after
+from bridge.transfers.spec import USUAL_REFRESH
+from bridge.transfers.states import Transitions, pause_after
 
 _BETWEEN_RESTARTS = 1.0  # or a device that hangs up after each write would be written without pause
 

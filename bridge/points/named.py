@@ -8,9 +8,9 @@ import attrs
 import trio
 
 from bridge.devices.base import Device
-from bridge.devices.points import gather
 from bridge.devices.spec import BuiltinSpec, DeviceSpec
 from bridge.devices.writes import Part, block_writer
+from bridge.points.scaled import gather
 from bridge.steps import Caller, Done, Trip, perform
 from bridge.values.kinds import is_kind
 from bridge.values.points import Point, Value, show

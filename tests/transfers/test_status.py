@@ -121,7 +121,7 @@ async def test_a_dead_meter_is_one_line_in_the_log(plant, caplog, virtual_time):
     meter, _, _ = await plant(*(copy(f"meter:hr{2 * n}", f"plc:hr{100 + n}") for n in range(10)))
     meter.mute = True
     await trio.sleep(30)
-    about_rows = [each.getMessage() for each in caplog.records if each.name.startswith("bridge.polling")]
+    about_rows = [each.getMessage() for each in caplog.records if each.name.startswith("bridge.transfers")]
     assert len(about_rows) <= 1 and caplog.text.count("no reply") == 1
 
 

@@ -6,12 +6,12 @@ from typing import Protocol
 import trio
 
 from bridge.devices.interlock import Interlock
-from bridge.devices.points import Scaling
-from bridge.polling.copy import Copy
-from bridge.polling.outbox import Outbox
-from bridge.polling.spec import TransferSpec
-from bridge.polling.target import Isolation, Span, Target
+from bridge.points.scaled import Scaling
 from bridge.steps import GONE, Caller
+from bridge.transfers.copy import Copy
+from bridge.transfers.outbox import Outbox
+from bridge.transfers.spec import TransferSpec
+from bridge.transfers.target import Isolation, Span, Target
 from bridge.values.points import Point
 from protocols import bits
 from protocols.model import Fault, Write

@@ -6,8 +6,8 @@ from hypothesis import settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, rule
 
-from bridge.polling.copy import Copy
-from bridge.polling.status import Outcome, StatusBit
+from bridge.transfers.copy import Copy
+from bridge.transfers.status import Outcome, StatusBit
 
 EVERY, STALE_AFTER, FALLBACK = 1, 4, b"safe"
 ROWS = st.integers(0, 1)

@@ -1,0 +1,1 @@
+"""Values by name: reading, writing and watching points."""

@@ -1,0 +1,93 @@
+"""The settings of transfers, with both ends resolved."""
+
+from fractions import Fraction
+
+import attrs
+
+from bridge.devices.base import Place
+from bridge.devices.mapping import RangeKeys, RangeMap
+from bridge.values.points import Point
+from protocols.model import Read
+from protocols.options import boolean, choice, key, listed, number, period, text
+
+USUAL_REFRESH = 10.0  # whoever sets a longer one may be sparing a register that wears
+
+
+def _presets(value: object) -> tuple[Fraction, ...]:
+    values = value.split() if isinstance(value, str) else value
+    return listed(lambda each: Fraction(boolean(each)) if str(each).lower() in ("true", "false") else number(each))(
+        values
+    )
+
+
+def without_labels(point: Point) -> Point:
+    """All of a point that acts on the wire."""
+    factor = point.scale_from and without_labels(point.scale_from)
+    return attrs.evolve(point, name="", unit="", comment="", scale_from=factor)
+
+
+@attrs.frozen
+class TransferKeys(RangeKeys):
+    to: str = key(text, hint='to = "plc:D1000"')
+    every: float = key(period, 1.0)
+    write: str = key(choice("always", "on_change"), "always")
+    refresh: float = key(period, USUAL_REFRESH)
+    on_fail: str | None = key(choice("hold", "zero", "preset"), None)
+    preset: tuple[Fraction, ...] = key(_presets, ())
+    on_plc_stop: str = key(choice("copy", "fail"), "copy")
+    on_exit: str = key(choice("hold", "zero", "preset"), "hold")
+    status: str | None = key(text, None)
+    stale_after: float | None = key(period, None)
+    heartbeat: str | None = key(text, None)
+
+
+@attrs.frozen(cache_hash=True)
+class TransferSpec(RangeMap):
+    keys: TransferKeys
+    status: Place | None
+    heartbeat: Place | None
+    fallback: bytes | None  # written when the source fails; None holds the last values
+    on_exit: bytes | None
+    is_part: bool = False  # of a block or a group
+    padding: int = 0  # zero bits that follow the target, in a block
+    may_read_target: bool = False  # to learn that it still answers, without writing it
+
+    @property
+    def name(self) -> str:
+        if self.keys.name and self.is_part:
+            return f"{self.keys.name}: {(self.target if self.target.point else self.source).text}"
+        return self.keys.name or f"{self.source.text} -> {self.target.text}"
+
+    @property
+    def read(self) -> Read:
+        return self.source.read(self.count * self.source_width, atom=self.source_atom)
+
+    @property
+    def reads(self) -> tuple[Read, ...]:
+        return self.read, *self.also_read
+
+    @property
+    def cycle(self) -> tuple[str, float]:
+        """Equal for the transfers that are read together, and whose writes may go together."""
+        return self.source.name, self.keys.every
+
+    @property
+    def target_size(self) -> int:
+        return self.target_extent + self.padding
+
+    @property
+    def scaled_target(self) -> Point | None:
+        """A target with a scale factor is handed its value, and not its bits."""
+        point = self.target.point
+        return point if point and point.scale_from else None
+
+    def padded(self, data: bytes) -> bytes:
+        return data + bytes(self.padding // 8)
+
+    @property
+    def stale_after(self) -> float:
+        return self.keys.stale_after or 3 * self.keys.every + 1
+
+    @property
+    def places(self) -> list[Place]:
+        return [place for place in (self.source, self.target, self.status, self.heartbeat) if place]
