@@ -16,7 +16,7 @@ import attrs
 import trio
 
 from bridge.daemon import announcements
-from bridge.daemon.supervisor import Crew, all_within_grace
+from bridge.daemon.supervisor import Supervisor, all_within_grace
 from bridge.devices.base import Broken, Device
 from bridge.devices.spec import BuiltinSpec, DeviceSpec
 from bridge.links.link import Link, LinkError
@@ -57,7 +57,7 @@ class Bridge:
         self.services: dict[object, Service] = {}
         self._consoles = consoles
         self._specs: dict[str, DeviceSpec | BuiltinSpec] = {}
-        self._plant, self._crew = _Plant(), Crew(nursery)
+        self._plant, self._supervisor = _Plant(), Supervisor(nursery)
         self._lock = trio.Lock()
         self._stopping = False
         self._former_devices: dict[Machine, DeviceSpec] = {}  # out of the configuration, but rows retire on them
@@ -208,7 +208,7 @@ class Bridge:
             server.close()
         await all_within_grace(each.finish for each in builtins.values())
         await all_within_grace(each.finish for each in old_services)
-        await self._crew.halt([*builtins.values(), *old_services])
+        await self._supervisor.halt([*builtins.values(), *old_services])
 
         channels = self._set_aside(plant)
         self._retiring = {*self._retiring, *self._former_channels, *old_servers} - {*plant.channels.values()}
@@ -277,7 +277,7 @@ class Bridge:
 
     async def _halt(self, old: Channel | Server, drain: Callable[[], Awaitable[None]]) -> None:
         await all_within_grace([drain])
-        await self._crew.halt([old])
+        await self._supervisor.halt([old])
         async with self._lock:  # in the middle of a change, what has been halted would be launched again
             self._retiring.discard(old)
             self._launch()
@@ -317,17 +317,17 @@ class Bridge:
         held = {each.link.spec.identity for each in self._retiring if not each.link.spec.listen}
         linked: list[Channel | Server] = [*self.channels.values(), *self.servers.values()]
         for each in linked:
-            if each not in self._crew and each.link.spec.identity not in held:
+            if each not in self._supervisor and each.link.spec.identity not in held:
                 try:
                     each.link.listen()
                 except LinkError as error:
                     each.health.down(str(error))
-                self._crew.launch(each, each.start, partial(_claim_anew, each.link))
+                self._supervisor.launch(each, each.start, partial(_claim_anew, each.link))
         for service in self.services.values():
-            self._crew.launch(service, service.start, partial(_claim_anew, service))
+            self._supervisor.launch(service, service.start, partial(_claim_anew, service))
         for device in self.devices.values():
             if not isinstance(device, WireDevice):
-                self._crew.launch(device, partial(_start_task, device.run))
+                self._supervisor.launch(device, partial(_start_task, device.run))
 
     def _route(self, config: Config) -> None:
         routes: dict[str, list[Route]] = defaultdict(list)

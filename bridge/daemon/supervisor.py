@@ -11,7 +11,7 @@ _RESTART_AFTER = 1.0
 Start = Callable[[trio.Nursery], None]
 
 
-class Crew:
+class Supervisor:
     """Each owner has one nursery, from `launch` to `halt`."""
 
     def __init__(self, nursery: trio.Nursery) -> None:

@@ -20,14 +20,14 @@ from bridge.observe.trace import Frame, Tap, tell
 from bridge.steps import Caller, Done
 from bridge.traffic import sharing
 from bridge.traffic.admission import Admission
-from bridge.traffic.debts import Asked, Verdict
+from bridge.traffic.connector import NO_REPLY, Connector
 from bridge.traffic.job import Job, Order
-from bridge.traffic.keeper import NO_REPLY, Keeper
+from bridge.traffic.late_replies import Asked, Verdict
 from bridge.traffic.liveness import State
 from bridge.traffic.matching import WHOSE, Matching
-from bridge.traffic.newcomer import Question
 from bridge.traffic.outcome import Meaning, meaning_of
-from bridge.traffic.turns import Turns
+from bridge.traffic.queue import JobQueue
+from bridge.traffic.takeover import Question
 from bridge.traffic.unit import Unit
 from bridge.traffic.units import Units
 from protocols.adapter import Reply
@@ -45,23 +45,23 @@ class Channel:
 
     # Without slots, CPython reaches the attributes and methods of an object with over 30 fields by a slower way.
     __slots__ = (
-        "_admission", "_advancing", "_alarm", "_begun", "_changing", "_char_time", "_clock", "_codec", "_dial_due",
-        "_fine", "_flights", "_gap", "_heard", "_hold", "_in_flight", "_in_force", "_keeper", "_matching",
-        "_numbered", "_pause_at", "_reconnects", "_results", "_room", "_silence", "_sweep_at", "_taps",
-        "connection", "health", "link", "load", "names", "offline", "queue", "spec", "units", "used",
+        "_admission", "_advancing", "_alarm", "_begun", "_changing", "_char_time", "_clock", "_codec", "_connector",
+        "_dial_due", "_fine", "_flights", "_gap", "_heard", "_hold", "_in_flight", "_in_force", "_matching",
+        "_numbered", "_pause_at", "_reconnects", "_results", "_room", "_silence", "_sweep_at", "_taps", "connection",
+        "health", "link", "load", "names", "offline", "queue", "spec", "units", "used",
     )  # fmt: skip
 
     def __init__(self, devices: list[DeviceSpec], taps: list[Tap]) -> None:
         self.spec = spec = devices[0]
         self.health = Health(spec.name, "waiting" if spec.link.listen else "starting")
         self.load = Load()
-        self.queue = Turns()
+        self.queue = JobQueue()
         self.units = Units()
         self.connection: Connection | None = None
         self.offline = Fault(Cause.OFFLINE, f"nothing has connected to {spec.link} yet") if spec.link.listen else None
         self.used = 0.0  # when a frame last left, or the connection changed
-        self._keeper = Keeper(self)
-        self.link = self._keeper.link
+        self._connector = Connector(self)
+        self.link = self._connector.link
         self._taps = taps
         self._clock = trio.lowlevel.current_clock().current_time
         self._in_force: DeviceSpec = spec
@@ -89,7 +89,7 @@ class Channel:
         old = self._in_force
         self._reconnects = not spec.link.opens_like(old.link) or spec.wire_keys != old.wire_keys
         self._changing = self._reconnects or spec.options.in_flight != self._in_flight
-        self._keeper.look_again()
+        self._connector.look_again()
         self._wake(0)
         self.names = tuple(device.name for device in devices)
         self.health.name = self.link.name = ", ".join(self.names)
@@ -109,13 +109,13 @@ class Channel:
             if old.listen and old.opens_like(self.spec.link):  # the device would have to dial again
                 self._codec = self.spec.driver.codec()
             else:
-                self._keeper.reopen(connection)
+                self._connector.reopen(connection)
 
     def start(self, nursery: trio.Nursery) -> None:
         self.used = self._clock()
         self._alarm = Alarm(nursery, self._on_timer)
         self._fine = FineAlarm(nursery, self._on_timer) if self._char_time else self._alarm
-        self._keeper.start(nursery)
+        self._connector.start(nursery)
         self._alarm.by(0)
 
     async def drain(self, why: str) -> None:
@@ -123,7 +123,7 @@ class Channel:
         self.refuse_all(why)
         while self.busy:
             await trio.sleep(0.005)
-        self._keeper.stop()
+        self._connector.stop()
         for alarm in filter(None, (self._alarm, self._fine)):
             alarm.close()
         self._alarm = self._fine = None
@@ -171,7 +171,7 @@ class Channel:
     def _need_connection(self, now: float) -> None:
         if self._dial_due == math.inf:
             self._dial_due = now + max(self._longest_timeout, _LEAST_DIAL)
-        self._keeper.needed.set()
+        self._connector.needed.set()
 
     def _refusal(self, job: Job, now: float) -> Fault | None:
         """Why a job is not to be sent. It is asked again at its turn, since its unit may fail while it waits."""
@@ -403,7 +403,7 @@ class Channel:
     def _answered(self, job: Job, reply: Reply, result: Result, now: float, came: float) -> None:
         order = job.order
         unit, liveness = order.unit, order.unit.liveness
-        self._keeper.answers += 1
+        self._connector.answers += 1
         if self._gap:
             self._hold = now + self._gap
         if isinstance(result, Fault) and meaning_of(result) is Meaning.NO_ANSWER:  # from a gateway
@@ -455,7 +455,7 @@ class Channel:
         if self._taps and trouble.data:
             self._tell(trouble.data, sent=False, trouble=trouble.detail)
         if trouble.fatal and fatal and self.connection and not (self.connection.datagrams or self._char_time):
-            self._keeper.give_up(self.connection, trouble.detail)
+            self._connector.give_up(self.connection, trouble.detail)
 
     def _tell(self, data: bytes, *, sent: bool, trouble: str = "") -> None:
         assert self.connection
@@ -503,7 +503,7 @@ class Channel:
         self._unanswered(job, job.bad or Fault(Cause.TIMEOUT, job.order.device.no_reply(job.order.unit.number)), now)
         if job.exchange.writes or self._char_time:
             connection.retract()
-        self._keeper.timed_out(connection, now, heard=self._heard >= job.sent)
+        self._connector.timed_out(connection, now, heard=self._heard >= job.sent)
 
     def _owe(self, key: Hashable, job: Job, now: float) -> None:
         if not self.spec.driver.reconnects_on_timeout:
@@ -541,7 +541,7 @@ class Channel:
         (self.queue if job.waiting else self._begun).remove(job)
         self._finish(job, fault)
 
-    # For the keeper
+    # For the connector
 
     def keep_alive(self) -> None:
         if read := self.spec.keep_alive_read:

@@ -13,7 +13,7 @@ from bridge.steps import Caller, Done, Step, Trip, constant, sequence, then
 from bridge.traffic import planner
 from bridge.traffic.channel import Channel
 from bridge.traffic.job import Order
-from bridge.traffic.trips import CurrentTrips, Gatherer, write_trips
+from bridge.traffic.transactions import CurrentTrips, Gatherer, write_trips
 from bridge.traffic.unit import Unit
 from protocols import bits
 from protocols.model import Area, Cause, Fault, Native, Read, Request, Write

@@ -4,8 +4,8 @@ from collections.abc import Hashable
 
 from bridge.links.echo import FOUND, RequestEcho
 from bridge.observe.health import Health
-from bridge.traffic.debts import Asked, Debts, Verdict
 from bridge.traffic.job import Job
+from bridge.traffic.late_replies import Asked, LateReplies, Verdict
 from protocols.adapter import Reply
 from protocols.model import Cause, Fault
 
@@ -16,7 +16,7 @@ class Matching:
     """It may instead be the request's own echo, or what a unit still owes. `job` is the one whose key the frame has."""
 
     def __init__(self, health: Health) -> None:
-        self.debts, self.echo = Debts(), RequestEcho()
+        self.debts, self.echo = LateReplies(), RequestEcho()
         self._health = health
 
     def is_echo(self, frame: bytes, reply: Reply, job: Job | None, *, idle: bool) -> bool:

@@ -9,7 +9,7 @@ import attrs
 
 from bridge.devices.spec import DeviceSpec
 from bridge.traffic.cover import Rules, cover
-from bridge.traffic.lessons import Lessons
+from bridge.traffic.learned_limits import LearnedLimits
 from protocols import bits
 from protocols.adapter import Exchange
 from protocols.model import Area, Read, Write
@@ -72,7 +72,7 @@ def fetches(spec: DeviceSpec, read: Read) -> list[Read]:
 
 
 def plan_reads(
-    spec: DeviceSpec, parts: Iterable[Read], lessons: Lessons, turnaround: float, *, blocks: bool = True
+    spec: DeviceSpec, parts: Iterable[Read], lessons: LearnedLimits, turnaround: float, *, blocks: bool = True
 ) -> list[Transaction]:
     """`parts` come from `fetches`. Each distinct one is in exactly one transaction."""
     alone: list[Read] = []
@@ -111,7 +111,7 @@ def plan_reads(
     return plan + ranges(Run.of([part]) for part in alone)
 
 
-def _runs(spec: DeviceSpec, parts: list[Read], lessons: Lessons, turnaround: float, max_hole: float) -> list[Run]:
+def _runs(spec: DeviceSpec, parts: list[Read], lessons: LearnedLimits, turnaround: float, max_hole: float) -> list[Run]:
     by_area: dict[Area, dict[tuple[int, int], list[Read]]] = defaultdict(lambda: defaultdict(list))
     for part in parts:
         by_area[part.area][part.start, part.start + part.size].append(part)

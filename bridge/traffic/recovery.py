@@ -12,7 +12,7 @@ from typing import TypeVar
 import trio
 
 from bridge.steps import Caller, Done
-from bridge.traffic.lessons import Lessons
+from bridge.traffic.learned_limits import LearnedLimits
 from bridge.traffic.planner import Run
 from protocols import bits
 from protocols.model import Cause, Fault, Read, Result
@@ -51,12 +51,12 @@ def share_out(run: Run, result: Result) -> Found:
     return {part: bits.take(result, part.start - run.whole.start, part.size) for part in run.parts}
 
 
-def search(run: Run, fault: Fault, lessons: Lessons, now: float) -> Search:
+def search(run: Run, fault: Fault, lessons: LearnedLimits, now: float) -> Search:
     """`fault` is what the whole run got."""
     return search_runs([run], fault, lessons, now)
 
 
-def search_runs(runs: Sequence[Run], fault: Fault, lessons: Lessons, now: float) -> Search:
+def search_runs(runs: Sequence[Run], fault: Fault, lessons: LearnedLimits, now: float) -> Search:
     """`fault` is what one transaction for all the runs got."""
     parts = [part for run in runs for part in run.parts]
     if len(parts) == 1 and fault.is_refusal:
@@ -89,7 +89,7 @@ class _UnitLost(Exception):
 
 
 class _Searcher:
-    def __init__(self, lessons: Lessons, now: float) -> None:
+    def __init__(self, lessons: LearnedLimits, now: float) -> None:
         self._lessons, self._now = lessons, now
         self._witness: Read | None = None  # what the unit has replied to
         self._suspect: Read | None = None  # a scout that met silence
@@ -191,12 +191,14 @@ class _Searcher:
             self._lessons.failed_together(run.whole, seam, self._now, seam_answers=seam_answers)
 
 
-def recover(run: Run, fault: Fault, lessons: Lessons, caller: Caller, ask: Ask, done: Callable[[Found], None]) -> None:
+def recover(
+    run: Run, fault: Fault, lessons: LearnedLimits, caller: Caller, ask: Ask, done: Callable[[Found], None]
+) -> None:
     recover_runs([run], fault, lessons, caller, ask, done)
 
 
 def recover_runs(
-    runs: Sequence[Run], fault: Fault, lessons: Lessons, caller: Caller, ask: Ask, done: Callable[[Found], None]
+    runs: Sequence[Run], fault: Fault, lessons: LearnedLimits, caller: Caller, ask: Ask, done: Callable[[Found], None]
 ) -> None:
     """Carry out a search."""
     # Its timeouts may outlast the client's patience, every time. So one search of a unit at a time is seen through.

@@ -8,7 +8,7 @@ from bridge.devices.base import Condition
 from bridge.observe.health import Health
 from bridge.steps import Caller
 from bridge.traffic.cache import Cache
-from bridge.traffic.lessons import Lessons
+from bridge.traffic.learned_limits import LearnedLimits
 from bridge.traffic.liveness import Liveness
 from bridge.traffic.planner import ASSUMED_TURNAROUND
 from bridge.traffic.write_history import WriteHistory
@@ -24,7 +24,7 @@ class Unit:
         self.health = Health(name, "idle")
         self.liveness = Liveness()
         self.history = WriteHistory()
-        self.lessons = Lessons()
+        self.lessons = LearnedLimits()
         self.condition = Condition()
         self.cache = Cache()
         self.cache_hits = self.shared_reads = 0

@@ -5,7 +5,7 @@ from functools import partial
 
 from bridge.devices.spec import DeviceSpec
 from bridge.traffic.job import Order
-from bridge.traffic.newcomer import Question
+from bridge.traffic.takeover import Question
 from bridge.traffic.unit import Unit
 from protocols.adapter import Reply
 from protocols.model import Native, Read

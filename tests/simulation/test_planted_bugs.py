@@ -6,7 +6,7 @@ import pytest
 
 from bridge.daemon.runtime import Bridge
 from bridge.traffic.admission import Admission
-from bridge.traffic.debts import Debts
+from bridge.traffic.late_replies import LateReplies
 from bridge.transfers.copy import Copy
 from bridge.transfers.status import StatusBit
 from bridge.transfers.transfer import Transfer
@@ -35,9 +35,9 @@ BUGS = {
     "data_before_status": patch.object(StatusBit, "begin", _begin_without_waiting),
     "zero_before_fallback": patch.object(StatusBit, "allows_fallback", lambda bit, elsewhere: True),
     "left_safe": patch.object(Transfer, "leave", lambda transfer, last_word: _leave(transfer, None)),
-    "commands_go_first": patch("bridge.traffic.turns.WRITES_IN_A_ROW", 0),
-    "reads_keep_a_share": patch("bridge.traffic.turns.WRITES_IN_A_ROW", 20),
-    "values_land_in_their_place": patch.object(Debts, "add", lambda *_: None),
+    "commands_go_first": patch("bridge.traffic.queue.WRITES_IN_A_ROW", 0),
+    "reads_keep_a_share": patch("bridge.traffic.queue.WRITES_IN_A_ROW", 20),
+    "values_land_in_their_place": patch.object(LateReplies, "add", lambda *_: None),
     "no_internal_error": patch.object(Bridge, "check_invariants", _broken_invariant),
 }
 

@@ -8,7 +8,7 @@ import trio
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from bridge.traffic.lessons import Lessons
+from bridge.traffic.learned_limits import LearnedLimits
 from bridge.traffic.planner import fetches, plan_reads, plan_writes
 from protocols.model import Read, Write
 from protocols.xgt.families import AREAS, CONTACTS, FAMILIES
@@ -62,7 +62,7 @@ def separate_ranges(draw):
 def test_planned_reads_give_what_the_plc_holds(protocol, cpu, ranges, max_hole):
     spec, plc = spec_of(protocol, cpu=cpu, max_hole=max_hole), plc_of(cpu, protocol)
     parts, served = {part for each in ranges for part in fetches(spec, Read(*each))}, set()
-    for transaction in plan_reads(spec, sorted(parts, key=lambda part: part.start), Lessons(), 0.02):
+    for transaction in plan_reads(spec, sorted(parts, key=lambda part: part.start), LearnedLimits(), 0.02):
         wholes = [run.whole for run in transaction.runs]
         wanted = b"".join(NOISE[each.start // 8 : (each.start + each.size) // 8] for each in wholes)
         assert carry_out(plc, transaction.exchange) == wanted
@@ -101,7 +101,7 @@ def test_a_bit_of_a_timers_word_is_never_written_as_its_contact():
 
 def test_scattered_contacts_share_a_frame():
     reads = [Read(CONTACTS["T"], 3, 1), Read(CONTACTS["C"], 900, 1)]
-    (only,) = plan_reads(spec_of("xgt"), reads, Lessons(), 0.02)
+    (only,) = plan_reads(spec_of("xgt"), reads, LearnedLimits(), 0.02)
     assert only.exchange.body == xgt_read("%TX3", "%CX900")
 
 
@@ -112,7 +112,7 @@ def test_a_value_between_two_neighbours_is_not_cut_into_blocks(writing):
         writes = [Write(M, each.start, each.size, bytes(each.size // 8), each.atom) for each in reads]
         frames = [group.exchange for group in plan_writes(spec_of("xgt"), writes) if group.exchange]
     else:
-        frames = [each.exchange for each in plan_reads(spec_of("xgt"), reads, Lessons(), 0.02)]
+        frames = [each.exchange for each in plan_reads(spec_of("xgt"), reads, LearnedLimits(), 0.02)]
     assert not any(b"%MD0" in frame.body for frame in frames)
 
 

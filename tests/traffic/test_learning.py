@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from bridge.steps import Caller
-from bridge.traffic.lessons import REMEMBER, Lessons
+from bridge.traffic.learned_limits import REMEMBER, LearnedLimits
 from bridge.traffic.planner import Run, plan_reads
 from bridge.traffic.recovery import recover, search, share_out
 from protocols.modbus.addresses import HR
@@ -30,7 +30,7 @@ class Meter:
 
     def __init__(self, asked, objects, fault):
         self.parts, self.objects, self.fault = [words(at) for at in sorted(asked)], objects, fault
-        self.lessons, self.sent = Lessons(), []
+        self.lessons, self.sent = LearnedLimits(), []
 
     def answer(self, read):
         self.sent.append(read)
@@ -103,7 +103,7 @@ def test_a_silent_unit_is_not_bisected():
 
 def test_a_busy_unit_is_not_asked_again():
     with pytest.raises(StopIteration):
-        next(search(Run.of([words(0), words(5)]), Fault(Cause.BUSY, "busy"), Lessons(), 0))
+        next(search(Run.of([words(0), words(5)]), Fault(Cause.BUSY, "busy"), LearnedLimits(), 0))
 
 
 @pytest.mark.parametrize("objects", [lambda read: 15 in read, lambda read: len(read) > 25], ids=["hole", "size"])
@@ -214,7 +214,7 @@ async def test_a_joined_write_that_met_silence_is_not_sent_again(rig, virtual_ti
 @pytest.mark.parametrize("at_once", [False, True])
 def test_a_search_serves_every_part_and_outlasts_only_a_client_who_met_silence(monkeypatch, fault, background, at_once):
     monkeypatch.setattr(trio, "current_time", lambda: 0)
-    parts, lessons, caller = [words(0), words(2)], Lessons(), Caller("client", background)
+    parts, lessons, caller = [words(0), words(2)], LearnedLimits(), Caller("client", background)
     waiting, callers, found = [], [], []
 
     def ask(read, asker, done):

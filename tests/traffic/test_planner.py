@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from bridge.files.problems import BadFile
 from bridge.settings.load import load
-from bridge.traffic.lessons import Lessons
+from bridge.traffic.learned_limits import LearnedLimits
 from bridge.traffic.planner import fetches, plan_reads, plan_writes
 from protocols.modbus.addresses import COIL, HR, IR
 from protocols.model import Read, Write
@@ -24,7 +24,7 @@ rows = st.lists(st.builds(words, st.integers(0, 60), st.integers(1, 12), st.samp
 
 def planned(spec, reads, turnaround=0.02):
     parts = [part for read in reads for part in fetches(spec, read)]
-    return [run.whole for each in plan_reads(spec, parts, Lessons(), turnaround) for run in each.runs]
+    return [run.whole for each in plan_reads(spec, parts, LearnedLimits(), turnaround) for run in each.runs]
 
 
 def registers(reads):

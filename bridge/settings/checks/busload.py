@@ -14,9 +14,9 @@ from bridge.points.spec import SurveySpec
 from bridge.polling.spec import Row, polls
 from bridge.traffic import planner
 from bridge.traffic.channel import BROADCAST_QUIET
-from bridge.traffic.lessons import Lessons
+from bridge.traffic.learned_limits import LearnedLimits
 from bridge.traffic.planner import ASSUMED_TURNAROUND
-from bridge.traffic.turns import WRITES_IN_A_ROW
+from bridge.traffic.queue import WRITES_IN_A_ROW
 from bridge.transfers.spec import TransferSpec
 from protocols import bits
 from protocols.adapter import Exchange
@@ -164,7 +164,7 @@ def _transactions(device: DeviceSpec, wanted: list[Read]) -> list[tuple[Exchange
             company[parts[0]].append(read)
         else:
             found += [(device.driver.read(part), []) for part in parts]
-    for each in planner.plan_reads(device, company, Lessons(), ASSUMED_TURNAROUND):
+    for each in planner.plan_reads(device, company, LearnedLimits(), ASSUMED_TURNAROUND):
         found.append((each.exchange, [read for run in each.runs for part in run.parts for read in company[part]]))
     return found
 

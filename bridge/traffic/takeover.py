@@ -11,7 +11,7 @@ from protocols.model import Cause, Fault
 Question = tuple[DeviceSpec, int, Exchange]  # a read that a unit has answered before
 
 
-class Newcomer:
+class Takeover:
     """It waits until it has answered a question of its own, or until it is `called` for want of anything better."""
 
     def __init__(self, connection: Connection, question: Question | None) -> None:

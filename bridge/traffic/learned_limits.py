@@ -11,7 +11,7 @@ _FIRST_DOUBT = 10.0
 _MOST = 1024
 
 
-class Lessons:
+class LearnedLimits:
     """Every lesson has an end, and `version` changes whenever a plan made before could now be another."""
 
     def __init__(self) -> None:

@@ -12,7 +12,7 @@ from bridge.links.link import SETTLED, LinkUser
 from bridge.links.networks import within
 from bridge.loop.timers import Alarm
 from bridge.observe.health import Health
-from bridge.traffic.newcomer import Newcomer, Question
+from bridge.traffic.takeover import Question, Takeover
 from bridge.traffic.units import Units
 from protocols.model import Fault
 
@@ -25,8 +25,8 @@ NO_REPLY = "no reply"
 _IDLE, _RENEWED = "idle", "its settings have changed"
 
 
-class Supplied(Protocol):
-    """A channel, as its keeper sees it."""
+class ConnectorClient(Protocol):
+    """A channel, as its connector sees it."""
 
     spec: DeviceSpec
     health: Health
@@ -51,10 +51,10 @@ class Supplied(Protocol):
     def keep_alive(self) -> None: ...
 
 
-class Keeper(LinkUser):
+class Connector(LinkUser):
     """The channel has at most one connection, and hears of its end exactly once."""
 
-    def __init__(self, channel: Supplied) -> None:
+    def __init__(self, channel: ConnectorClient) -> None:
         self.link = make_link(channel.spec.link, channel.spec.name)
         self.needed = trio.Event()
         self.answers = 0  # on this connection
@@ -64,7 +64,7 @@ class Keeper(LinkUser):
         self._given_up: Connection | None = None
         self._channel, self._health = channel, channel.health
         self._opened = 0.0
-        self._newcomers: list[Newcomer] = []
+        self._newcomers: list[Takeover] = []
         self._alarm: Alarm | None = None
 
     def start(self, nursery: trio.Nursery) -> None:
@@ -100,7 +100,7 @@ class Keeper(LinkUser):
             log.warning("%s: turned away %s, which is not in allow", self._health.name, host)
         return admitted
 
-    async def _takes_over(self, newcomer: Newcomer) -> bool:
+    async def _takes_over(self, newcomer: Takeover) -> bool:
         self._newcomers.append(newcomer)
         if len(self._newcomers) > _MOST_NEWCOMERS:
             self._newcomers[-_MOST_NEWCOMERS - 1].connection.close("too many connections wait")
@@ -127,7 +127,7 @@ class Keeper(LinkUser):
         if not self._alarm:
             await trio.sleep_forever()
             return
-        newcomer = Newcomer(connection, channel.units.question()) if channel.connection else None
+        newcomer = Takeover(connection, channel.units.question()) if channel.connection else None
         if newcomer and not await self._takes_over(newcomer):
             if not channel.connection:
                 self._left(connection)

@@ -10,7 +10,7 @@ from bridge.steps import Caller
 from bridge.traffic.job import Job, Order
 from bridge.traffic.liveness import Attempt
 from bridge.traffic.outcome import Meaning
-from bridge.traffic.turns import WRITES_IN_A_ROW, Turns
+from bridge.traffic.queue import WRITES_IN_A_ROW, JobQueue
 from bridge.traffic.units import Units
 from protocols.modbus.addresses import HR
 from protocols.model import Cause, Fault, Write
@@ -21,7 +21,7 @@ SPEC = spec_of()
 
 class Link:
     def __init__(self):
-        self.turns, self.units, self.clients = Turns(), Units(), {}
+        self.turns, self.units, self.clients = JobQueue(), Units(), {}
 
     def add(self, kind, due=0, unit=1, period=math.inf, at=0):
         """`kind` is urgent, write, poll, or the name of a client who reads."""

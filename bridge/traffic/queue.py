@@ -22,7 +22,7 @@ WRITES_IN_A_ROW = 4
 _POLLS = None  # their place among the clients
 
 
-class Turns:
+class JobQueue:
     """A job is queued exactly while `job.waiting`. One that was removed stays in its lane, to be skipped there."""
 
     def __init__(self) -> None:

@@ -2,7 +2,7 @@
 
 import pytest
 
-from bridge.traffic.lessons import REMEMBER, Lessons
+from bridge.traffic.learned_limits import REMEMBER, LearnedLimits
 from protocols.modbus.addresses import HR, IR
 from tests.traffic.specs import words
 
@@ -12,7 +12,7 @@ def joins(lessons, first, last, area=HR):
 
 
 def test_no_shared_read_crosses_a_seam_until_it_is_forgotten():
-    lessons = Lessons()
+    lessons = LearnedLimits()
     assert joins(lessons, 4, 5)
     lessons.failed_together(words(0, 10), (80, 80), 1, seam_answers=False)
     assert [joins(lessons, *each) for each in ((3, 4), (4, 5), (5, 6), (4, 5, IR))] == [True, False, True, True]
@@ -23,7 +23,7 @@ def test_no_shared_read_crosses_a_seam_until_it_is_forgotten():
 
 
 def test_a_part_that_fails_alone_joins_nothing_until_it_answers():
-    lessons = Lessons()
+    lessons = LearnedLimits()
     lessons.failed_alone(words(5), 0)
     assert [joins(lessons, at, at + 1) for at in (3, 4, 5)] == [True, False, False]
     lessons.answered(words(5))
@@ -31,7 +31,7 @@ def test_a_part_that_fails_alone_joins_nothing_until_it_answers():
 
 
 def test_a_shared_read_stays_halfway_between_what_worked_and_what_was_too_large():
-    lessons = Lessons()
+    lessons = LearnedLimits()
     lessons.answered(words(0, 10))
     lessons.failed_together(words(0, 20), (160, 160), 0, seam_answers=True)
     assert joins(lessons, 0, 14) and not joins(lessons, 0, 15)
@@ -41,7 +41,7 @@ def test_a_shared_read_stays_halfway_between_what_worked_and_what_was_too_large(
     ("keys", "lasts"), [({"sure": True}, REMEMBER), ({"sure": False}, 60), ({"sure": False, "heard": 99}, 10)]
 )
 def test_writes_go_apart_for_longer_each_time_unless_the_unit_was_away(keys, lasts):
-    lessons = Lessons()
+    lessons = LearnedLimits()
     lessons.failed_joined("key", 100, sure=False)
     assert lessons.goes_apart("key", 109) and not lessons.goes_apart("key", 110)
     lessons.failed_joined("key", 200, **keys)

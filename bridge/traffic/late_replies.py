@@ -57,7 +57,7 @@ class Account:
     ends: float = math.inf
 
 
-class Debts:
+class LateReplies:
     """By the key that a reply has, which is its unit. `owed` holds no account without debts."""
 
     def __init__(self) -> None:

@@ -5,7 +5,7 @@ import trio
 from hypothesis import given
 from hypothesis import strategies as st
 
-from bridge.traffic.debts import Asked, Debts, Verdict
+from bridge.traffic.late_replies import Asked, LateReplies, Verdict
 from protocols.modbus.addresses import HR
 from protocols.model import Write
 from tests.fakes import FakeModbus, late, lost
@@ -32,7 +32,7 @@ requests = st.builds(reading, st.integers(0, 9), st.integers(1, 2)) | st.builds(
 
 @given(st.lists(st.tuples(requests, st.booleans(), st.sampled_from([1, 16, 3600])), min_size=1, max_size=8), requests)
 def test_no_late_reply_passes_for_another_reads_whatever_the_unit_skips(missed, current):
-    debts, now = Debts(), 0
+    debts, now = LateReplies(), 0
     for asked, _, pause in missed:
         debts.add(1, asked, 1, now)
         now += pause
@@ -44,7 +44,7 @@ def test_no_late_reply_passes_for_another_reads_whatever_the_unit_skips(missed, 
 
 
 def test_more_debts_than_are_kept_are_all_doubted():
-    debts = Debts()
+    debts = LateReplies()
     for now in range(200):
         debts.add(1, reading(now), 1, now)
     assert {debts.judge(1, reply_to(reading(at)), reading(500), 200) for at in range(200)} == {Verdict.DOUBTED}
@@ -53,7 +53,7 @@ def test_more_debts_than_are_kept_are_all_doubted():
 
 
 def test_a_reply_of_another_size_settles_everything():
-    debts = Debts()
+    debts = LateReplies()
     debts.add(1, reading(0), 1, 0)
     assert debts.judge(1, reply_to(reading(5, 2)), reading(5, 2), 1) is Verdict.TRUSTED
     assert not debts.owed
@@ -61,7 +61,7 @@ def test_a_reply_of_another_size_settles_everything():
 
 @pytest.mark.parametrize(("after", "verdict"), [(2, Verdict.DOUBTED), (12, Verdict.TRUSTED)])
 def test_the_debt_that_an_answered_retry_leaves_lapses(after, verdict):
-    debts, retried = Debts(), reading(0)
+    debts, retried = LateReplies(), reading(0)
     debts.add(1, retried, 1, 0)
     assert debts.judge(1, reply_to(retried), retried, 1) is Verdict.TRUSTED
     assert debts.judge(1, reply_to(retried), reading(5), after) is verdict
@@ -71,7 +71,7 @@ def test_the_debt_that_an_answered_retry_leaves_lapses(after, verdict):
     ("value", "after", "verdict"), [(1, 1, Verdict.TRUSTED), (2, 1, Verdict.DOUBTED), (2, 60, Verdict.TRUSTED)]
 )
 def test_an_acknowledgement_is_doubted_only_soon_after_another_write_to_the_same_place(value, after, verdict):
-    debts = Debts()
+    debts = LateReplies()
     debts.add(1, writing(1), 1, 0)
     assert debts.judge(1, reply_to(writing(value)), writing(value), after) is verdict
 
@@ -140,7 +140,7 @@ async def test_a_doubted_read_is_asked_anew_unless_it_may_change_the_device(
 
 
 def test_each_late_reply_pays_one_debt_and_a_stray_frame_pays_none():
-    debts, current = Debts(), reading(9)
+    debts, current = LateReplies(), reading(9)
     for at in range(2):
         debts.add(1, reading(at), 1, at)
     debts.judge(1, reply_to(reading(0, 2)), current, 2)
@@ -150,7 +150,7 @@ def test_each_late_reply_pays_one_debt_and_a_stray_frame_pays_none():
 
 @pytest.mark.parametrize(("now", "verdict"), [(39, Verdict.DOUBTED), (41, Verdict.TRUSTED)])
 def test_debts_lapse_ten_timeouts_after_the_unit_has_spoken(now, verdict):
-    debts = Debts()
+    debts = LateReplies()
     for at in range(2):
         debts.add(1, reading(at), 3, at)
     assert debts.judge(1, reply_to(reading(0)), reading(9, 2), 10) is Verdict.OLD
@@ -159,6 +159,6 @@ def test_debts_lapse_ten_timeouts_after_the_unit_has_spoken(now, verdict):
 
 @pytest.mark.parametrize(("garbled", "verdict"), [(0, Verdict.DOUBTED), (1, Verdict.TRUSTED)])
 def test_a_garbled_reply_pays_a_debt(garbled, verdict):
-    debts = Debts()
+    debts = LateReplies()
     debts.add(1, reading(0), 1, 0, garbled)
     assert debts.judge(1, reply_to(reading(9)), reading(9), 1) is verdict
