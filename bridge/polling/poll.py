@@ -45,9 +45,12 @@ class Poll:
         self._on_schedule = True
 
     def start(self, phase: float) -> None:
-        """The first cycle is now. Later ones come earlier by `phase`, a share of the period."""
+        """The first cycle is now. Later ones are shifted by `phase`, a share of the period.
+
+        The shift is made by shortening the first period, so that no row waits longer than its own.
+        """
         now = trio.current_time()
-        self._origin = now - phase * min(self.every, self._slack / 2)
+        self._origin = now - (-phase % 1) * min(self.every, self._slack / 2)
         self._tick, self._changed = self._origin + self.every, True
         self._alarm.by(now)
 
