@@ -18,7 +18,7 @@ _Figures = tuple[tuple[str, ...], ...]  # a link's rows, without its name
 
 
 def lines(config: Config) -> list[str]:
-    plans = busload.plan_links(config.transfers, config.surveys, config.devices)
+    plans = busload.plan_links(config.transfers, config.subscriptions, config.devices)
     if not plans:
         return []
     routed = {route.source.name for route in config.routes}

@@ -215,7 +215,7 @@ class Bridge:
         self._switch(config, plant, kept)
         self._launch()
         retirements = await self.polling.switch(
-            transfers, config.surveys if config else [], plant.machines, self.devices
+            transfers, config.subscriptions if config else [], plant.machines, self.devices
         )
         retired = trio.Event()
         self._retired = [*(each for each in self._retired if not each.is_set()), retired]

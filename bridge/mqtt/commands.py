@@ -11,7 +11,7 @@ import trio
 from bridge.daemon.runtime import Bridge
 from bridge.devices.base import Device
 from bridge.devices.writes import Ordered, Part, prepare
-from bridge.loop.bell import Bell
+from bridge.loop.condition import Condition
 from bridge.mqtt.command import Command, Refused, parse
 from bridge.mqtt.spool import Spool
 from bridge.steps import PATIENCE, Caller, Done, perform
@@ -40,7 +40,7 @@ class Commands:
     def __init__(self, bridge: Bridge, spool: Spool) -> None:
         self.writable: dict[str, Points] = {}
         self.results: deque[tuple[str, bytes]] = deque(maxlen=_MOST_RESULTS)  # by device, until they are sent
-        self.bell = Bell()
+        self.changed = Condition()
         self.done = self.failed = 0
         self._bridge, self._spool = bridge, spool
         self._queues: dict[str, deque[_Job]] = {}
@@ -64,12 +64,12 @@ class Commands:
 
     async def finish(self) -> None:
         self._closing = True
-        await self.bell.until(lambda: not self._queues)
+        await self.changed.wait_for(lambda: not self._queues)
 
     def _answer(self, name: str, id: str | None, failure: dict[str, object]) -> None:
         self.done, self.failed = self.done + (not failure), self.failed + bool(failure)
         self.results.append((name, json.dumps({"id": id, "ok": not failure} | failure).encode()))
-        self.bell.ring()
+        self.changed.notify_all()
 
     async def _work(self, name: str, queue: deque[_Job]) -> None:
         try:
@@ -78,7 +78,7 @@ class Commands:
                 queue.popleft()
         finally:
             del self._queues[name]
-            self.bell.ring()
+            self.changed.notify_all()
 
     async def _carry_out(self, job: _Job) -> dict[str, object]:
         """What went wrong, if anything."""

@@ -5,11 +5,11 @@ from collections.abc import Callable, Iterable
 
 import trio
 
-from bridge.loop.bell import Bell
-from bridge.mqtt.payloads import Entry, Sample, Sieve
+from bridge.loop.condition import Condition
+from bridge.mqtt.payloads import DeadbandFilter, Entry, Sample
 from bridge.mqtt.plan import Policy
-from bridge.points.spec import SurveySpec
-from bridge.points.survey import Round
+from bridge.points.spec import SubscriptionSpec
+from bridge.points.subscription import Round
 
 _AT_ONCE = 100  # points decoded without letting the traffic run
 _BEHIND = 50_000  # points waiting, beyond which the traffic must wait instead, or memory would grow
@@ -20,25 +20,25 @@ class Intake:
         self._put = put
         self._rounds: deque[Round] = deque()
         self._waiting = 0  # points
-        self._sieves: dict[SurveySpec, Sieve] = {}
-        self._bell = Bell()
+        self._filters: dict[SubscriptionSpec, DeadbandFilter] = {}
+        self._changed = Condition()
 
-    def follow(self, surveys: Iterable[SurveySpec]) -> None:
-        self._sieves = {each: self._sieves[each] for each in surveys if each in self._sieves}
+    def follow(self, subscriptions: Iterable[SubscriptionSpec]) -> None:
+        self._filters = {each: self._filters[each] for each in subscriptions if each in self._filters}
 
     def hear(self, made: Round) -> None:
         if isinstance(made.spec.purpose, Policy):
             self._rounds.append(made)
             self._waiting += len(made.results)
-            self._bell.ring()
+            self._changed.notify_all()
 
     async def drain(self) -> None:
-        await self._bell.until(lambda: not self._waiting)
+        await self._changed.wait_for(lambda: not self._waiting)
 
     async def run(self) -> None:
         decoded = 0
         while True:
-            await self._bell.until(lambda: self._rounds)
+            await self._changed.wait_for(lambda: self._rounds)
             made, sample = self._rounds.popleft(), Sample()
             try:
                 for point, result in zip(made.spec.points, made.results, strict=True):
@@ -50,12 +50,12 @@ class Intake:
                     self._put(Entry.of(made.spec.device, made.time, sample))
             finally:
                 self._waiting -= len(made.results)
-                self._bell.ring()
+                self._changed.notify_all()
 
-    def _is_news(self, spec: SurveySpec, sample: Sample) -> bool:
+    def _is_news(self, spec: SubscriptionSpec, sample: Sample) -> bool:
         assert isinstance(spec.purpose, Policy)
         if not spec.purpose.on_change:
             return True
-        if not (sieve := self._sieves.get(spec)):
-            sieve = self._sieves[spec] = Sieve(spec.purpose, spec.every)
-        return sieve.passes(sample, trio.current_time())
+        if not (deadband := self._filters.get(spec)):
+            deadband = self._filters[spec] = DeadbandFilter(spec.purpose, spec.every)
+        return deadband.passes(sample, trio.current_time())

@@ -52,7 +52,7 @@ def _read_publications(draft: Draft) -> list[Publication]:
 
 
 def _row(prefix: str, publication: Publication) -> list[str]:
-    first, last = publication.surveys[0], publication.surveys[-1]
+    first, last = publication.subscriptions[0], publication.subscriptions[-1]
     policy, how = first.purpose, f"every {show_duration(first.every)}"
     assert isinstance(policy, Policy)
     if policy.on_change:
@@ -84,7 +84,7 @@ class MqttPart(Part):
 
     def resolve(self, draft: Draft) -> Self:
         found = _read_publications(draft)
-        draft.surveys += dict.fromkeys(survey for each in found for survey in each.surveys)
+        draft.subscriptions += dict.fromkeys(subscription for each in found for subscription in each.subscriptions)
         points, writable = by_device(found, only_writable=False), by_device(found, only_writable=True)
         return type(self)(attrs.evolve(self.plan, points=points, writable=writable), found)
 

@@ -58,7 +58,7 @@ def _differs(old: Value, new: Value, deadband: float) -> bool:
     return step > deadband and not math.isclose(step, deadband)  # 0.4 - 0.3 is a hair more than 0.1
 
 
-class Sieve:
+class DeadbandFilter:
     """It compares with what was last published, so that a slow drift is told too."""
 
     def __init__(self, policy: Policy, every: float) -> None:

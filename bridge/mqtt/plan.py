@@ -8,7 +8,7 @@ import attrs
 
 from bridge.mqtt.broker import Broker
 from bridge.mqtt.settings import PublishKeys
-from bridge.points.spec import SurveySpec
+from bridge.points.spec import SubscriptionSpec
 from bridge.settings.places import Directory
 from bridge.values.points import Point, Points
 from protocols.options import OptionError
@@ -18,7 +18,7 @@ _REFRESH = 60.0
 
 @attrs.frozen
 class Policy:
-    """When a round is worth a message. It is the purpose of each of this part's surveys."""
+    """When a round is worth a message. It is the purpose of each of this part's subscriptions."""
 
     on_change: bool
     deadband: float
@@ -30,7 +30,7 @@ class Publication:
     """One [[publish]] table."""
 
     source: str
-    surveys: tuple[SurveySpec, ...]  # one for each device
+    subscriptions: tuple[SubscriptionSpec, ...]  # one for each device
     writable: tuple[Point, ...]
 
 
@@ -75,13 +75,15 @@ def resolve_publication(keys: PublishKeys, devices: Directory) -> Publication:
     if locked := next((each.name for each in writable if not each.writable), None):
         raise OptionError("writable", f"{locked} is read-only; if the device takes it, set writable in the points file")
     policy = Policy(keys.on_change, float(keys.deadband or 0), keys.refresh or max(_REFRESH, keys.every))
-    return Publication(source, tuple(SurveySpec(name, chosen, keys.every, policy) for name in names), writable)
+    return Publication(source, tuple(SubscriptionSpec(name, chosen, keys.every, policy) for name in names), writable)
 
 
 def by_device(publications: list[Publication], *, only_writable: bool) -> dict[str, Points]:
     found: dict[str, list[Point]] = {}
     for each in publications:
-        for survey in each.surveys:
-            found.setdefault(survey.device, []).extend(each.writable + (() if only_writable else survey.points))
+        for subscription in each.subscriptions:
+            found.setdefault(subscription.device, []).extend(
+                each.writable + (() if only_writable else subscription.points)
+            )
     alike = {points: Points(points) for points in set(map(tuple, found.values()))}  # a group shares one
     return {name: alike[tuple(points)] for name, points in found.items() if points}

@@ -41,7 +41,7 @@ class Sender:
                 nursery.start_soon(self._send_all)
                 await self._retry_until_taken()
                 nursery.cancel_scope.cancel()
-            await self._wire.bell.until(lambda: not self._flying)
+            await self._wire.changed.wait_for(lambda: not self._flying)
             await self._spool.commit()  # so that it holds only what was passed over, for the new beginning
             self._held, self._is_relieved = {}, False
             self._tell("refusal", "")
@@ -52,7 +52,7 @@ class Sender:
             for count, message in enumerate(await self._spool.read(after), 1):
                 if not count % _AT_ONCE:
                     await trio.lowlevel.checkpoint()
-                await self._wire.bell.until(lambda: self._wire.has_room)
+                await self._wire.changed.wait_for(lambda: self._wire.has_room)
                 if message.device not in self._held:
                     self._send(message)
                 after = message.id
@@ -62,11 +62,13 @@ class Sender:
         while not self._is_relieved:
             await trio.sleep(_TRY_AGAIN)
             for device in list(islice(self._held, _AT_ONCE)):
-                await self._wire.bell.until(lambda: self._wire.has_room)
+                await self._wire.changed.wait_for(lambda: self._wire.has_room)
                 first = self._held[device] = self._held.pop(device)  # to the end, so that each has its turn
                 if not any(each is first for each in self._flying):
                     self._send(first)
-            await self._wire.bell.until(lambda: not any(self._held.get(each.device) is each for each in self._flying))
+            await self._wire.changed.wait_for(
+                lambda: not any(self._held.get(each.device) is each for each in self._flying)
+            )
 
     def _topic(self, message: Message) -> str:
         return f"{self._wire.broker.prefix}/{message.device}"

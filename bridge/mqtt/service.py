@@ -10,7 +10,7 @@ import trio
 
 from bridge.daemon.runtime import Bridge
 from bridge.links.link import LinkError
-from bridge.loop.bell import Bell
+from bridge.loop.condition import Condition
 from bridge.mqtt import ledger
 from bridge.mqtt.commands import Commands
 from bridge.mqtt.intake import Intake
@@ -39,7 +39,7 @@ class Mqtt(Service):
         self._intake, self._commands = Intake(self._spool.put), Commands(bridge, self._spool)
         self._session: Session | None = None
         self._complaints: dict[str, tuple[str, float]] = {}  # of this connection, by kind
-        self._finishing, self._ended = False, Bell()
+        self._finishing, self._ended = False, Condition()
 
     async def prepare(self) -> None:
         def try_lock() -> None:
@@ -58,7 +58,7 @@ class Mqtt(Service):
         for each in self._unapplied():
             log.warning("mqtt: %s", each)
         self._spool.store.limit, self._commands.writable = plan.spool_size, plan.writable
-        self._intake.follow(self._bridge.config.surveys)
+        self._intake.follow(self._bridge.config.subscriptions)
         if self._intake.hear not in (listeners := self._bridge.polling.listeners):
             listeners.append(self._intake.hear)
         if self._session:
@@ -81,10 +81,10 @@ class Mqtt(Service):
         with trio.move_on_after(_LAST_MESSAGES):
             await self._intake.drain()
             await spool.commit()
-            await spool.bell.until(lambda: not spool.store.backlog[0] or self.health.state != "up")
+            await spool.changed.wait_for(lambda: not spool.store.backlog[0] or self.health.state != "up")
         if self._session:
             self._session.leave()
-        await self._ended.until(lambda: not self._session)
+        await self._ended.wait_for(lambda: not self._session)
 
     async def _keep_spool(self) -> None:
         try:
@@ -112,7 +112,7 @@ class Mqtt(Service):
                 self.health.down(str(first))
             finally:
                 self._session, self._complaints = None, {}
-                self._ended.ring()
+                self._ended.notify_all()
             pause = _FIRST_PAUSE if trio.current_time() - began > _STEADY else pause
             await trio.sleep(pause)
             pause = min(2 * pause, _LONGEST_PAUSE)

@@ -8,7 +8,7 @@ from functools import partial
 
 import trio
 
-from bridge.loop.bell import Bell
+from bridge.loop.condition import Condition
 from bridge.mqtt import payloads
 from bridge.mqtt.command import MOST_BYTES, Refused
 from bridge.mqtt.commands import Commands
@@ -30,7 +30,7 @@ class Session:
         self._plan, self._prefix = plan, plan.broker.prefix
         self._spool, self._commands, self._tell = spool, commands, tell
         self._sender = Sender(self.wire, spool, tally, tell)
-        self._changed = Bell()
+        self._changed = Condition()
         self._leaving, self._has_ended = False, False
         self._scope = trio.CancelScope()
         self._retained: dict[str, bytes] = {}  # by device: the command that the broker retains
@@ -43,12 +43,12 @@ class Session:
             self.leave()
         else:
             self._plan = plan
-            self._changed.ring()
+            self._changed.notify_all()
 
     def leave(self) -> None:
         self._leaving = True
         self._scope.deadline = min(self._scope.deadline, trio.current_time() + _FAREWELL * self.wire.is_accepted)
-        self._changed.ring()
+        self._changed.notify_all()
 
     async def run(self, is_up: Callable[[], None]) -> None:
         """Returns after `leave`. Raises Lost, perhaps in a group."""
@@ -57,12 +57,12 @@ class Session:
                 await self.wire.dial()
                 async with trio.open_nursery() as nursery:
                     nursery.start_soon(self.wire.run)
-                    await self.wire.bell.until(lambda: self.wire.is_accepted)
+                    await self.wire.changed.wait_for(lambda: self.wire.is_accepted)
                     await self._converse(is_up)
                     nursery.cancel_scope.cancel()
         finally:
             self._has_ended = True
-            self.wire.bell.ring()
+            self.wire.changed.notify_all()
             self.wire.close()
             self._commands.results.extendleft(reversed(self._unanswered.values()))
 
@@ -70,18 +70,18 @@ class Session:
         wire = self.wire
         listens = bool(self._plan.writable) and await self._subscribe()  # first, so that `online` means it listens
         await self._retain(f"{self._prefix}/status", b"online")
-        await wire.bell.until(lambda: wire.is_idle)
+        await wire.changed.wait_for(lambda: wire.is_idle)
         is_up()
         async with trio.open_nursery() as nursery:
             nursery.start_soon(self._send_results)
             nursery.start_soon(self._keep_current, listens)
             nursery.start_soon(self._sender.run)
-            await self._changed.until(lambda: self._leaving)
+            await self._changed.wait_for(lambda: self._leaving)
             nursery.cancel_scope.cancel()
         while self._commands.results:
             await self._send_result()
         await self._retain(f"{self._prefix}/status", b"offline")
-        await wire.bell.until(lambda: wire.is_idle)
+        await wire.changed.wait_for(lambda: wire.is_idle)
         wire.disconnect()
 
     def _complain(self, topic: str, code: int, reason: str) -> None:
@@ -93,7 +93,7 @@ class Session:
         answers: list[tuple[int, str]] = []
         if not self._has_ended:
             request(topic, lambda code, reason: answers.append((code, reason)))
-        await self.wire.bell.until(lambda: answers or self._has_ended)
+        await self.wire.changed.wait_for(lambda: answers or self._has_ended)
         if answers and request == self.wire.subscribe:
             self._complain(topic, *answers[0])
         return bool(answers)
@@ -102,7 +102,7 @@ class Session:
         return await self._ask(f"{self._prefix}/+/set", self.wire.subscribe)
 
     async def _retain(self, topic: str, payload: bytes) -> None:
-        await self.wire.bell.until(lambda: self.wire.has_room)
+        await self.wire.changed.wait_for(lambda: self.wire.has_room)
         self.wire.publish(topic, payload, partial(self._complain, topic), retain=True)
 
     async def _keep_current(self, listens: bool) -> None:
@@ -123,7 +123,7 @@ class Session:
                     await self._retain(topic, meta)
             await self._round_trip()
             await self._spool.retained(broker, set(wanted), only=True)
-            await self._changed.until(lambda: self._plan is not plan)  # noqa: B023
+            await self._changed.wait_for(lambda: self._plan is not plan)  # noqa: B023
 
     async def _round_trip(self) -> bool:
         """A request that changes nothing, to know that the broker has dealt with all before it."""
@@ -131,7 +131,7 @@ class Session:
 
     async def _send_results(self) -> None:
         while True:
-            await self._commands.bell.until(lambda: self._commands.results)
+            await self._commands.changed.wait_for(lambda: self._commands.results)
             await self._send_result()
 
     async def _send_result(self) -> None:
@@ -139,7 +139,7 @@ class Session:
             del self._unanswered[answered]
             self._complain(topic, code, reason)
 
-        await self.wire.bell.until(lambda: self.wire.has_room)
+        await self.wire.changed.wait_for(lambda: self.wire.has_room)
         name, payload = self._unanswered[answered] = self._commands.results.popleft()
         topic = f"{self._prefix}/{name}/result"
         self.wire.publish(topic, payload, answered)

@@ -12,7 +12,7 @@ from typing import TypeVar
 
 import trio
 
-from bridge.loop.bell import Bell
+from bridge.loop.condition import Condition
 from bridge.mqtt.database import Message
 from bridge.mqtt.payloads import Entry
 from bridge.mqtt.store import MOST_IN_MEMORY, OVERHEAD, Store
@@ -31,7 +31,7 @@ class Spool:
         self.acknowledged = 0  # the broker has every message up to this id
         self.taken: list[int] = []  # later ids that it has too, until the next commit
         self.committed = 0  # the newest id that may be sent
-        self.bell = Bell()  # after each commit
+        self.changed = Condition()  # after each commit
         self._waiting: deque[Entry] = deque()
         self._waiting_bytes = 0
         self._skipped: Counter[str] = Counter()
@@ -84,7 +84,7 @@ class Spool:
         acknowledged = self.acknowledged
         self.committed, self._settled = await self._call(work), acknowledged
         self._tell_of_drops()
-        self.bell.ring()
+        self.changed.notify_all()
 
     async def run(self) -> None:
         while True:
@@ -101,7 +101,7 @@ class Spool:
         """Waits until there is something to give."""
         seen = after
         while True:
-            await self.bell.until(lambda: self.committed > seen)  # noqa: B023
+            await self.changed.wait_for(lambda: self.committed > seen)  # noqa: B023
             newest = self.committed
             if found := await self._call(partial(self.store.read, after)):
                 return found

@@ -17,7 +17,7 @@ from paho.mqtt.subscribeoptions import SubscribeOptions
 
 from bridge.links.certificates import explain
 from bridge.links.connection import words
-from bridge.loop.bell import Bell
+from bridge.loop.condition import Condition
 from bridge.mqtt.broker import Broker
 
 KEEP_ALIVE = 5
@@ -49,14 +49,14 @@ class Wire:
 
     def __init__(self, broker: Broker, receive: Callable[[str, bytes, bool], None]) -> None:
         self.broker, self.is_v5 = broker, broker.version == "5"
-        self.bell = Bell()  # after anything is heard
+        self.changed = Condition()  # after anything is heard
         self.is_accepted = False
         self._receive = receive
         self._answers: dict[int, Answer] = {}
         self._window, self._largest, self._silence = _WINDOW, math.inf, 2.0 * KEEP_ALIVE
         self._heard, self._why = math.inf, ""
         self._awake = math.inf
-        self._to_write, self._descriptor = Bell(), -1
+        self._to_write, self._descriptor = Condition(), -1
         version = MQTTProtocolVersion.MQTTv5 if self.is_v5 else MQTTProtocolVersion.MQTTv311
         # The session is clean, so the broker keeps no command for a bridge that is away.
         self._client = _Client(
@@ -96,7 +96,7 @@ class Wire:
             self._descriptor = os.dup(sock.fileno())  # to wait on, since paho closes its own without warning
         except OSError as error:
             raise Lost(f"cannot connect to {broker.at} ({words(error)})") from None
-        client.on_socket_register_write = lambda *_: self._to_write.ring()
+        client.on_socket_register_write = lambda *_: self._to_write.notify_all()
         client.on_connect, client.on_disconnect = self._on_connect, self._on_disconnect
         client.on_message, client.on_publish = self._on_message, self._on_answer
         client.on_subscribe = client.on_unsubscribe = self._on_answers
@@ -196,11 +196,11 @@ class Wire:
             except (ValueError, LookupError) as error:
                 raise Lost(f"{self.broker.at} has sent something that is not MQTT ({words(error)})") from None
             self._check()
-            self.bell.ring()
+            self.changed.notify_all()
 
     async def _write(self) -> None:
         while True:
-            await self._to_write.until(self._client.want_write)
+            await self._to_write.wait_for(self._client.want_write)
             await trio.lowlevel.wait_writable(self._descriptor)
             self._cork(True)
             self._client.loop_write()

@@ -1,4 +1,4 @@
-"""The settings of surveys."""
+"""The settings of subscriptions."""
 
 from collections.abc import Hashable
 
@@ -8,7 +8,7 @@ from bridge.values.points import Point
 
 
 @attrs.frozen(cache_hash=True)
-class SurveySpec:
+class SubscriptionSpec:
     """Points of one device that a part wants to hear of, once in each period."""
 
     device: str

@@ -8,7 +8,7 @@ from protocols.model import Read, Result
 
 
 @attrs.define
-class Reading:
+class Acquisition:
     """The circumstances of a result."""
 
     began: float  # its cycle
@@ -25,4 +25,4 @@ class Subscriber(Protocol):
     def is_news(self, result: Result, mode: str | None) -> bool:
         """Whether it must not wait for the rest of its cycle."""
 
-    def take(self, result: Result, reading: Reading, now: float) -> None: ...
+    def take(self, result: Result, acquisition: Acquisition, now: float) -> None: ...

@@ -9,7 +9,7 @@ import trio
 from bridge.devices.base import Device
 from bridge.loop.timers import Alarm
 from bridge.points.scaled import gather
-from bridge.points.subscriber import Reading, Subscriber
+from bridge.points.subscriber import Acquisition, Subscriber
 from bridge.steps import Caller, next_tick
 from protocols.model import Read, Result
 
@@ -39,7 +39,7 @@ class Poll:
         self._unwatch = [device.watch(None, read, self._announced) for read in _extents(subscribers)]
         self._alarm = Alarm(nursery, self._on_timer)
         self._out: set[Caller] = set()
-        self._held: list[tuple[list[tuple[int, Result]], Reading]] = []
+        self._held: list[tuple[list[tuple[int, Result]], Acquisition]] = []
         self._origin = self._began = self._tick = self._release_at = math.inf
         self._changed = False
         self._on_schedule = True
@@ -103,7 +103,7 @@ class Poll:
         self._out.remove(caller)
         now = trio.current_time()
         mode = self._condition.mode
-        self._held.append((results, Reading(self._began, min(caller.answered, now), mode, self._on_schedule)))
+        self._held.append((results, Acquisition(self._began, min(caller.answered, now), mode, self._on_schedule)))
         if not self._out:
             self._on_schedule = True
             self.seconds, self.ended = now - self._began, now
@@ -118,9 +118,9 @@ class Poll:
     def _release(self, now: float) -> None:
         held, self._held, self._release_at = self._held, [], math.inf
         subscribers = self.subscribers
-        for results, reading in held:
+        for results, acquisition in held:
             for number, result in results:
-                subscribers[number].take(result, reading, now)
+                subscribers[number].take(result, acquisition, now)
         self._taken()
 
 

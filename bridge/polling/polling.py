@@ -1,4 +1,4 @@
-"""All the transfers and surveys of a running bridge, and their move from one configuration to the next."""
+"""All the transfers and subscriptions of a running bridge, and their move from one configuration to the next."""
 
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
@@ -7,12 +7,12 @@ import trio
 
 from bridge.devices.base import Device
 from bridge.loop.pacing import Pace
-from bridge.points.gauge import Gauge
-from bridge.points.spec import SurveySpec
+from bridge.points.latest import LatestValue
+from bridge.points.spec import SubscriptionSpec
 from bridge.points.subscriber import Subscriber
-from bridge.points.survey import Listener, Survey, Taker
+from bridge.points.subscription import Listener, MonitoredPoint, Subscription
 from bridge.polling.poll import Poll
-from bridge.polling.spec import Row, SurveyRow, polls
+from bridge.polling.spec import Row, SubscriptionRow, polls
 from bridge.transfers.handover import Machines, Transfers
 from bridge.transfers.outbox import Outbox
 from bridge.transfers.retirement import Retirement
@@ -26,9 +26,9 @@ class Polling:
     def __init__(self, nursery: trio.Nursery) -> None:
         self._outbox = Outbox(nursery)
         self.rows = Transfers(self._outbox)
-        self.surveys: dict[SurveySpec, Survey] = {}
-        self.listeners: list[Listener] = []  # each hears every round of every survey, and must not take long
-        self.gauges: list[Gauge] = []  # one for each point that is polled; a reload replaces the list
+        self.subscriptions: dict[SubscriptionSpec, Subscription] = {}
+        self.listeners: list[Listener] = []  # each hears every round of every subscription, and must not take long
+        self.latest_values: list[LatestValue] = []  # one for each point that is polled; a reload replaces the list
         self.polls: dict[tuple[str, object], Poll] = {}
         self._machines: Machines = {}
 
@@ -44,7 +44,7 @@ class Polling:
     async def switch(
         self,
         wanted: Sequence[TransferSpec],
-        surveys: Sequence[SurveySpec],
+        subscriptions: Sequence[SubscriptionSpec],
         machines: Machines,
         devices: Mapping[str, Device],
     ) -> list[Retirement]:
@@ -56,29 +56,37 @@ class Polling:
                 poll.close()
         retirements = await self.rows.switch(wanted, machines, devices)
         going = {}
-        for survey in surveys:
+        for subscription in subscriptions:
             await pace()
-            going[survey] = (survey.device not in moved and self.surveys.get(survey)) or Survey(survey, self.listeners)
-        for spec_before, before in self.surveys.items():
+            going[subscription] = (
+                subscription.device not in moved and self.subscriptions.get(subscription)
+            ) or Subscription(subscription, self.listeners)
+        for spec_before, before in self.subscriptions.items():
             if going.get(spec_before) is not before:
                 before.close()
-        self.surveys = going
-        await self._switch_polls(polls(wanted, surveys), devices)
-        await self._list_gauges()
+        self.subscriptions = going
+        await self._switch_polls(polls(wanted, subscriptions), devices)
+        await self._list_latest_values()
         return retirements
 
-    async def _list_gauges(self) -> None:
+    async def _list_latest_values(self) -> None:
         """Where several rows read a point, the one that does so most often."""
-        pace, found = Pace(), dict[tuple[str, str], Gauge]()
-        takers = [taker for survey in self.surveys.values() for taker in survey.takers]
-        for gauge in (*(each.gauge for each in self.transfers.values()), *(each.gauge for each in takers)):
+        pace, found = Pace(), dict[tuple[str, str], LatestValue]()
+        monitored_points = [
+            monitored for subscription in self.subscriptions.values() for monitored in subscription.monitored_points
+        ]
+        for latest in (*(each.latest for each in self.transfers.values()), *(each.latest for each in monitored_points)):
             await pace()
-            if gauge and gauge.every <= found.get(key := (gauge.device, gauge.point.name), gauge).every:
-                found[key] = gauge
-        self.gauges = list(found.values())
+            if latest and latest.every <= found.get(key := (latest.device, latest.point.name), latest).every:
+                found[key] = latest
+        self.latest_values = list(found.values())
 
-    def _subscriber(self, row: Row) -> Transfer | Taker:
-        return self.surveys[row.survey].takers[row.number] if isinstance(row, SurveyRow) else self.transfers[row]
+    def _subscriber(self, row: Row) -> Transfer | MonitoredPoint:
+        return (
+            self.subscriptions[row.subscription].monitored_points[row.number]
+            if isinstance(row, SubscriptionRow)
+            else self.transfers[row]
+        )
 
     async def _switch_polls(self, groups: list[list[Row]], devices: Mapping[str, Device]) -> None:
         before, pace = dict(self.polls), Pace()
@@ -94,8 +102,8 @@ class Polling:
                 poll = Poll(devices[name], every, rows, self._outbox.nursery, self._outbox.flush)
                 earlier = (polled_by[row] for row in rows if row in polled_by)
                 new[poll] = next((each for each in earlier if each.every == every), None)
-                for survey in {each.survey for each in rows if isinstance(each, Taker)}:
-                    survey.restart(every)
+                for subscription in {each.subscription for each in rows if isinstance(each, MonitoredPoint)}:
+                    subscription.restart(every)
             after[key] = poll
             on_link[every, self._machines[name][0]].append(poll)
         self.polls = after

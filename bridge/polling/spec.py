@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 import attrs
 
-from bridge.points.spec import SurveySpec
+from bridge.points.spec import SubscriptionSpec
 from bridge.transfers.spec import TransferSpec
 from protocols.model import Read
 
@@ -13,29 +13,29 @@ _ROWS_IN_A_POLL = 500  # more would hold up the clients while their results are 
 
 
 @attrs.frozen
-class SurveyRow:
-    """One point of a survey."""
+class SubscriptionRow:
+    """One point of a subscription."""
 
-    survey: SurveySpec
+    subscription: SubscriptionSpec
     number: int
-    cycle: tuple[str, float]  # its period is shorter than the survey's where it goes with a transfer's reads
+    cycle: tuple[str, float]  # its period is shorter than the subscription's where it goes with a transfer's reads
 
     @property
     def reads(self) -> tuple[Read, ...]:
-        return self.survey.points[self.number].reads
+        return self.subscription.points[self.number].reads
 
 
-Row = TransferSpec | SurveyRow
+Row = TransferSpec | SubscriptionRow
 
 
-def _free_ride(survey: SurveySpec, groups: dict[float, list[Row]]) -> float | None:
-    """A shorter period that fits into the survey's, at which transfers read all its points anyway."""
+def _free_ride(subscription: SubscriptionSpec, groups: dict[float, list[Row]]) -> float | None:
+    """A shorter period that fits into the subscription's, at which transfers read all its points anyway."""
     for every in sorted(groups, reverse=True):
-        times = survey.every / every
+        times = subscription.every / every
         if times > 1 and abs(times - round(times)) < 1e-6:
             spans = [read for row in groups[every] for read in row.reads]
             exact = {(read.area, read.start, read.size) for read in spans}
-            wanted = (read for point in survey.points for read in point.reads)
+            wanted = (read for point in subscription.points for read in point.reads)
             if all((read.area, read.start, read.size) in exact or _is_within(read, spans) for read in wanted):
                 return every
     return None
@@ -46,7 +46,7 @@ def _is_within(read: Read, spans: list[Read]) -> bool:
     return any(each.area is read.area and each.start <= read.start and end <= each.start + each.size for each in spans)
 
 
-def polls(transfers: Iterable[TransferSpec], surveys: Iterable[SurveySpec] = ()) -> list[list[Row]]:
+def polls(transfers: Iterable[TransferSpec], subscriptions: Iterable[SubscriptionSpec] = ()) -> list[list[Row]]:
     """The rows whose reads are planned together: those of one source and one period."""
     groups: dict[tuple[str, float], list[Row]] = defaultdict(list)
     for spec in transfers:
@@ -54,9 +54,9 @@ def polls(transfers: Iterable[TransferSpec], surveys: Iterable[SurveySpec] = ())
     of_device: dict[str, dict[float, list[Row]]] = defaultdict(dict)
     for (name, every), group in groups.items():
         of_device[name][every] = group
-    for survey in surveys:
-        cycle = survey.device, _free_ride(survey, of_device[survey.device]) or survey.every
-        groups[cycle] += [SurveyRow(survey, number, cycle) for number in range(len(survey.points))]
+    for subscription in subscriptions:
+        cycle = subscription.device, _free_ride(subscription, of_device[subscription.device]) or subscription.every
+        groups[cycle] += [SubscriptionRow(subscription, number, cycle) for number in range(len(subscription.points))]
     for group in groups.values():
         group.sort(key=_first_address)
     return [
@@ -65,5 +65,5 @@ def polls(transfers: Iterable[TransferSpec], surveys: Iterable[SurveySpec] = ())
 
 
 def _first_address(row: Row) -> tuple[str, int]:
-    at = row.survey.points[row.number].address if isinstance(row, SurveyRow) else row.source.at
+    at = row.subscription.points[row.number].address if isinstance(row, SubscriptionRow) else row.source.at
     return at.area.name, at.start

@@ -7,7 +7,7 @@ import attrs
 from bridge.devices.spec import BuiltinSpec, DeviceSpec
 from bridge.links.files import file_name
 from bridge.links.spec import LinkSpec
-from bridge.points.spec import SurveySpec
+from bridge.points.spec import SubscriptionSpec
 from bridge.routing.spec import RouteSpec
 from bridge.servers.spec import ServerSpec
 from bridge.settings.part import Part
@@ -37,7 +37,7 @@ class Config:
     console: ConsoleSpec
     parts: dict[type[Part], Part]
     # What the parts asked for; see Draft.
-    surveys: list[SurveySpec]
+    subscriptions: list[SubscriptionSpec]
     closed_servers: frozenset[str]
     unrouted: dict[str, str]
     has_secrets: bool

@@ -139,7 +139,7 @@ def load(path: Path, source: bytes | None = None) -> Config:
     own_server.warn(good_devices, open_servers, device_tables)
     wide_writes.warn(routes, transfers, good_servers, good_devices, problems)
     loops.warn(transfers, good_devices, problems)
-    for warning in busload.overloads(transfers, draft.surveys, good_devices):
+    for warning in busload.overloads(transfers, draft.subscriptions, good_devices):
         problems.warn(str(path), warning)
     return Config(
         path=path,
@@ -150,7 +150,7 @@ def load(path: Path, source: bytes | None = None) -> Config:
         transfers=transfers,
         console=console,
         parts={type(part): part for part in parts},
-        surveys=draft.surveys,
+        subscriptions=draft.subscriptions,
         closed_servers=frozenset(closed),
         unrouted=draft.unrouted,
         has_secrets=bool(draft.secrets),

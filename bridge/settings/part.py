@@ -14,7 +14,7 @@ from bridge.devices.spec import BuiltinSpec, DeviceSpec
 from bridge.files.problems import Section
 from bridge.links.spec import LinkSpec
 from bridge.observe.health import Health
-from bridge.points.spec import SurveySpec
+from bridge.points.spec import SubscriptionSpec
 from bridge.routing.route import Route
 from bridge.routing.router import Router
 from bridge.servers.spec import ServerSpec
@@ -34,7 +34,7 @@ class Draft:
     unrouted: dict[str, str] = attrs.Factory(dict)  # by server: what answers where no route does, in words
     claims: list[tuple[str, LinkSpec, Section]] = attrs.Factory(list)  # ports that nothing else may take, and by whom
     secrets: list[str] = attrs.Factory(list)  # what the file holds that other users must not read, in words
-    surveys: list[SurveySpec] = attrs.Factory(list)  # points to poll; `Polling.listeners` hear of them
+    subscriptions: list[SubscriptionSpec] = attrs.Factory(list)  # points to poll; `Polling.listeners` hear of them
     watch_routes: bool = False  # whether routes keep their last values for the snapshot
 
 

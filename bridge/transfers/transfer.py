@@ -10,8 +10,8 @@ import trio
 
 from bridge.loop.timers import Alarm
 from bridge.observe.health import Health
-from bridge.points.gauge import Gauge
-from bridge.points.subscriber import Reading
+from bridge.points.latest import LatestValue
+from bridge.points.subscriber import Acquisition
 from bridge.transfers.complaints import Complaints
 from bridge.transfers.copy import Copy, WriteState
 from bridge.transfers.outbox import Outbox
@@ -59,7 +59,7 @@ class Transfer:
         self.status: Status | None = None
         self.rivals: set[Retirement] = set()  # they write its place at an earlier address of its device
         self.reads = spec.reads
-        self.gauge: Gauge | None = None
+        self.latest: LatestValue | None = None
         self.blame: tuple[str, str] | None = None  # while it is down: the device, and what is wrong with it
         self.health = Health(spec.name)
         self.clamped = self.skipped = 0
@@ -92,7 +92,7 @@ class Transfer:
         self.spec, self.target, self.health.name = spec, target, spec.name
         target.on_restart[self._target_restarted] = None
         copy.target = target.condition
-        self._label_gauge()
+        self._label_latest()
         self.writer.join_block(spec, target)
         if _timing(spec) != _timing(old):
             fresh_until = self.fresh_until
@@ -111,14 +111,14 @@ class Transfer:
             self._fall_back(now)
         self._outbox.flush_soon(self)
 
-    def _label_gauge(self) -> None:
+    def _label_latest(self) -> None:
         spec, point = self.spec, self.spec.source.point
         if not (point and point.read.size == self.reads[0].size):
-            self.gauge = None
-        elif self.gauge:
-            self.gauge.device, self.gauge.point, self.gauge.every = spec.source.name, point, spec.keys.every
+            self.latest = None
+        elif self.latest:
+            self.latest.device, self.latest.point, self.latest.every = spec.source.name, point, spec.keys.every
         else:
-            self.gauge = Gauge(spec.source.name, point, spec.keys.every)
+            self.latest = LatestValue(spec.source.name, point, spec.keys.every)
 
     def inherit(self, earlier: list["Transfer"]) -> None:
         """These rows of the last configuration cover its target, in rising order."""
@@ -149,14 +149,14 @@ class Transfer:
             return False
         return bool(self._copy.refresh) and result != self._last
 
-    def take(self, result: Result, reading: Reading, now: float) -> None:
+    def take(self, result: Result, acquisition: Acquisition, now: float) -> None:
         if self.closed:
             return
         spec, copy = self.spec, self._copy
-        if self.gauge:
-            self.gauge.note(result, reading.given)
-        if reading.mode in NOT_RUNNING and spec.keys.on_plc_stop == "fail":
-            result = NOT_RUNNING[reading.mode]
+        if self.latest:
+            self.latest.note(result, acquisition.given)
+        if acquisition.mode in NOT_RUNNING and spec.keys.on_plc_stop == "fail":
+            result = NOT_RUNNING[acquisition.mode]
         self._last = result
         if spec.conversion and isinstance(result, bytes):
             result, clamped = spec.conversion.forward(result)
@@ -164,21 +164,21 @@ class Transfer:
         if isinstance(result, Fault):
             self._read_fault = result
             self.health.failed(result)
-            self._fall_back(now, on_schedule=reading.on_schedule)
+            self._fall_back(now, on_schedule=acquisition.on_schedule)
         else:
             if copy.is_due and copy.sending and not copy.failed:
                 self.skipped += 1
             self._read_fault, self.seen = None, (time.time(), result)
             data = spec.padded(result) if spec.padding else result
-            copy.gave(data, reading.given, now, on_schedule=reading.on_schedule)
+            copy.gave(data, acquisition.given, now, on_schedule=acquisition.on_schedule)
             if copy.watched:
                 self._keep_in_touch(now)
-        if self.status and reading.on_schedule:
+        if self.status and acquisition.on_schedule:
             self.status.bit.cycle(copy, now)
         if copy.is_due and not copy.failed:
-            self._began = reading.began
+            self._began = acquisition.began
         else:
-            self.health.record(now - reading.began)
+            self.health.record(now - acquisition.began)
         self._outbox.mark_dirty(self)
 
     def _fall_back(self, now: float, *, on_schedule: bool = True) -> None:

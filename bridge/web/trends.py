@@ -6,7 +6,7 @@ from array import array
 import trio
 
 from bridge.loop.pacing import SharedPace
-from bridge.points.gauge import Gauge
+from bridge.points.latest import LatestValue
 from bridge.polling.polling import Polling
 from bridge.values.points import Point
 
@@ -19,24 +19,24 @@ class Trends:
         self.every = _SHORTEST
         self._values: dict[tuple[str, Point], array[float]] = {}
 
-    def of(self, gauge: Gauge) -> list[float | None]:
+    def of(self, latest: LatestValue) -> list[float | None]:
         """Oldest first, with None where the point was not good."""
-        return [None if math.isnan(each) else each for each in self._values.get((gauge.device, gauge.point), ())]
+        return [None if math.isnan(each) else each for each in self._values.get((latest.device, latest.point), ())]
 
-    async def sample(self, gauges: list[Gauge]) -> None:
+    async def sample(self, latest_values: list[LatestValue]) -> None:
         pace, kept = SharedPace(), {}
-        for gauge in gauges:
+        for latest in latest_values:
             await pace()
-            value, quality = gauge.look(trio.current_time())
-            if not gauge.point.layout.is_text:
-                key = gauge.device, gauge.point
+            value, quality = latest.look(trio.current_time())
+            if not latest.point.layout.is_text:
+                key = latest.device, latest.point
                 values = kept[key] = self._values.get(key) or array("d")
                 values.append(float(value) if quality == "good" and value is not None else math.nan)
                 del values[:-SAMPLES]
         self._values = kept  # without what a reload took away
-        self.every = max(_SHORTEST, len(gauges) / _POINTS_A_SECOND)
+        self.every = max(_SHORTEST, len(latest_values) / _POINTS_A_SECOND)
 
     async def follow(self, polling: Polling) -> None:
         while True:
-            await self.sample(polling.gauges)
+            await self.sample(polling.latest_values)
             await trio.sleep(self.every)

@@ -155,5 +155,5 @@ async def test_the_reads_around_a_scale_factor_are_counted(rig, virtual_time, ke
     meter.asked.clear()
     await trio.sleep(10)
     config = bridge.config
-    (link,) = busload.plan_links(config.transfers, config.surveys, config.devices)
+    (link,) = busload.plan_links(config.transfers, config.subscriptions, config.devices)
     assert len(meter.asked) == 10 * len(link.reads)

@@ -8,7 +8,7 @@ import pytest
 from bridge.files.problems import BadFile
 from bridge.mqtt.command import Refused, parse
 from bridge.mqtt.part import MqttPart
-from bridge.mqtt.payloads import Sample, Sieve
+from bridge.mqtt.payloads import DeadbandFilter, Sample
 from bridge.mqtt.plan import Policy
 from bridge.settings.load import load
 from tests.mqtt.plant import POINTS, mqtt, publish
@@ -109,7 +109,7 @@ def test_a_doubtful_command_is_refused(read, values, why):
         parse(b'{"id": "a", "values": %s}' % values.encode(), read(METER).devices["meter"].points)
 
 
-def test_a_fault_a_recovery_and_the_refresh_pass_the_sieve():
-    sieve, good, bad = Sieve(Policy(True, 0.1, 10), 1), Sample({"v": 0.3}), Sample({}, {"v": "timeout"})
+def test_a_fault_a_recovery_and_the_refresh_pass_the_filter():
+    deadband, good, bad = DeadbandFilter(Policy(True, 0.1, 10), 1), Sample({"v": 0.3}), Sample({}, {"v": "timeout"})
     rounds = [(good, 0), (Sample({"v": 0.4}), 1), (bad, 2), (bad, 3), (good, 4), (good, 13), (good, 13.99)]
-    assert [sieve.passes(*each) for each in rounds] == [True, False, True, False, True, False, True]
+    assert [deadband.passes(*each) for each in rounds] == [True, False, True, False, True, False, True]

@@ -13,7 +13,7 @@ from bridge.console.status.page import Page, Table
 from bridge.loop.pacing import paced
 from bridge.observe.health import Record
 from bridge.observe.wording import counted
-from bridge.points.gauge import Gauge
+from bridge.points.latest import LatestValue
 from bridge.values.points import show
 
 _MOST_ROWS = 4
@@ -82,13 +82,13 @@ def _around(now: Record, names: Collection[str]) -> tuple[Page, Page]:
     return _told(causes, now), _rows_down(transfers, [each["message"] for each in causes])
 
 
-def _point(gauge: Gauge) -> tuple[str, ...]:
-    value, quality = gauge.look(now := trio.current_time())
-    shown, age = ("-", "") if value is None else (show(value), span(now - gauge.given))
-    return gauge.point.name, shown, gauge.point.unit, age, quality
+def _point(latest: LatestValue) -> tuple[str, ...]:
+    value, quality = latest.look(now := trio.current_time())
+    shown, age = ("-", "") if value is None else (show(value), span(now - latest.given))
+    return latest.point.name, shown, latest.point.unit, age, quality
 
 
-async def device(now: Record, name: str, gauges: Sequence[Gauge]) -> Page:
+async def device(now: Record, name: str, latest_values: Sequence[LatestValue]) -> Page:
     told = {each["message"] for each in now["causes"] if name in each["devices"]}
     page: Page = [f"Device {name}: built in ({each['protocol']})" for each in now["builtins"] if each["name"] == name]
     for link in (link for link in now["links"] if name in link["devices"]):
@@ -105,7 +105,7 @@ async def device(now: Record, name: str, gauges: Sequence[Gauge]) -> Page:
             page += [f"Device {member['title']}: {_since(member)}", facts]
     causes, down = _around(now, {name})
     page = [*page[:1], *causes, *page[1:], *down]
-    if points := await paced([each for each in gauges if each.device == name], _point):
+    if points := await paced([each for each in latest_values if each.device == name], _point):
         page += ["", Table(["point", "value", "unit", "age", "quality"], points)]
     return page
 

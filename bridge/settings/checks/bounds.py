@@ -9,7 +9,7 @@ from collections.abc import Collection, Iterable, Sequence
 import attrs
 
 from bridge.devices.spec import DeviceSpec
-from bridge.points.spec import SurveySpec
+from bridge.points.spec import SubscriptionSpec
 from bridge.settings.checks.busload import Devices, LinkPlan, plan_links
 from bridge.traffic.admission import FIRST_WAIT, IDLE_READ_SHARE, READ_SHARE, WRITE_SHARE
 from bridge.transfers.spec import TransferSpec
@@ -64,13 +64,16 @@ class LinkBounds:
 
 
 def link_bounds(
-    transfers: Sequence[TransferSpec], surveys: Sequence[SurveySpec], devices: Devices, routed: Collection[str]
+    transfers: Sequence[TransferSpec],
+    subscriptions: Sequence[SubscriptionSpec],
+    devices: Devices,
+    routed: Collection[str],
 ) -> list[LinkBounds]:
     """For each link that is in use. Clients reach the `routed` devices."""
     by_source = defaultdict(list)
     for transfer in transfers:
         by_source[transfer.source.name].append(transfer)
-    return [_bounds(plan, by_source, routed) for plan in plan_links(transfers, surveys, devices, routed=routed)]
+    return [_bounds(plan, by_source, routed) for plan in plan_links(transfers, subscriptions, devices, routed=routed)]
 
 
 def _bounds(plan: LinkPlan, by_source: dict[str, list[TransferSpec]], routed: Collection[str]) -> LinkBounds:

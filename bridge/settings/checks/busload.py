@@ -10,7 +10,7 @@ import attrs
 from bridge.devices.base import Place
 from bridge.devices.spec import BuiltinSpec, DeviceSpec
 from bridge.points.scaled import Group
-from bridge.points.spec import SurveySpec
+from bridge.points.spec import SubscriptionSpec
 from bridge.polling.spec import Row, polls
 from bridge.traffic import planner
 from bridge.traffic.channel import BROADCAST_QUIET
@@ -99,13 +99,13 @@ class LinkPlan:
 
 def plan_links(
     transfers: Sequence[TransferSpec],
-    surveys: Sequence[SurveySpec],
+    subscriptions: Sequence[SubscriptionSpec],
     devices: Devices,
     *,
     serial_only: bool = False,
     routed: Collection[str] = (),
 ) -> list[LinkPlan]:
-    """The links that transfers and surveys use, and those of the `routed` devices."""
+    """The links that transfers and subscriptions use, and those of the `routed` devices."""
     wired = [
         each for each in devices.values() if isinstance(each, DeviceSpec) and (each.link.serial or not serial_only)
     ]
@@ -114,7 +114,7 @@ def plan_links(
         sharing[device.link.identity].append(device)
     plans = [LinkPlan(group, max(each.options.gap for each in group)) for group in sharing.values()]
     planned = {device.name: (device, plan) for plan in plans for device in plan.devices}
-    groups = polls(transfers, surveys) if planned else []
+    groups = polls(transfers, subscriptions) if planned else []
     for poll in groups:
         source, every = poll[0].cycle
         if source in planned:
@@ -127,11 +127,13 @@ def plan_links(
     return [plan for plan in plans if plan.reads or plan.writes or any(each.name in routed for each in plan.devices)]
 
 
-def overloads(transfers: Sequence[TransferSpec], surveys: Sequence[SurveySpec], devices: Devices) -> Iterator[str]:
+def overloads(
+    transfers: Sequence[TransferSpec], subscriptions: Sequence[SubscriptionSpec], devices: Devices
+) -> Iterator[str]:
     """Warnings, by what is certain: frames, silences and gaps. The time that devices take to answer comes on top."""
-    for plan in plan_links(transfers, surveys, devices, serial_only=True):
+    for plan in plan_links(transfers, subscriptions, devices, serial_only=True):
         if (share := plan.load(turnaround=0)) > WARN_ABOVE:
-            who = "polls" if surveys else "transfers"
+            who = "polls" if subscriptions else "transfers"
             yield f"the {who} need {share:.0%} of {plan.devices[0].link}; lengthen every, or raise baud"
 
 

@@ -1,4 +1,4 @@
-"""A survey at work: it collects its points' results from their polls, and hands on each complete round."""
+"""A subscription at work: it collects its points' results from their polls, and hands on each complete round."""
 
 import logging
 import math
@@ -7,9 +7,9 @@ from collections.abc import Callable
 
 import attrs
 
-from bridge.points.gauge import Gauge
-from bridge.points.spec import SurveySpec
-from bridge.points.subscriber import Reading
+from bridge.points.latest import LatestValue
+from bridge.points.spec import SubscriptionSpec
+from bridge.points.subscriber import Acquisition
 from protocols.model import Fault, Result
 
 log = logging.getLogger(__name__)
@@ -17,7 +17,7 @@ log = logging.getLogger(__name__)
 
 @attrs.frozen
 class Round:
-    spec: SurveySpec
+    spec: SubscriptionSpec
     time: float  # of day, when the device gave the oldest of the data; with none, when the round ended
     results: list[Result]  # for each of the spec's points, as `Point.decode` takes them
 
@@ -25,10 +25,10 @@ class Round:
 Listener = Callable[[Round], None]
 
 
-class Survey:
-    def __init__(self, spec: SurveySpec, listeners: list[Listener]) -> None:
+class Subscription:
+    def __init__(self, spec: SubscriptionSpec, listeners: list[Listener]) -> None:
         self.spec = spec
-        self.takers = [Taker(self, number) for number in range(len(spec.points))]
+        self.monitored_points = [MonitoredPoint(self, number) for number in range(len(spec.points))]
         self._listeners = listeners
         self._pace = spec.every
         self._due = -math.inf
@@ -43,20 +43,20 @@ class Survey:
     def close(self) -> None:
         self._listeners = []
 
-    def take(self, number: int, result: Result, reading: Reading, now: float) -> None:
-        if reading.began < self._due:
+    def take(self, number: int, result: Result, acquisition: Acquisition, now: float) -> None:
+        if acquisition.began < self._due:
             return
         self._results[number] = result
-        if not isinstance(result, Fault) and reading.given < self._given:
-            self._given = reading.given
-        if len(self._results) < len(self.takers):
+        if not isinstance(result, Fault) and acquisition.given < self._given:
+            self._given = acquisition.given
+        if len(self._results) < len(self.monitored_points):
             return
-        results = [self._results[at] for at in range(len(self.takers))]
+        results = [self._results[at] for at in range(len(self.monitored_points))]
         made = Round(self.spec, time.time() - (now - min(self._given, now)), results)
         self._results, self._given, every = {}, math.inf, self.spec.every
         if self._pace < every:
-            on_time = reading.began < self._due + every
-            self._due = self._due + every if on_time else reading.began + every - self._pace / 2
+            on_time = acquisition.began < self._due + every
+            self._due = self._due + every if on_time else acquisition.began + every - self._pace / 2
         for listener in self._listeners:
             try:
                 listener(made)
@@ -64,15 +64,15 @@ class Survey:
                 log.exception("%s: internal error while its values were handed on; please report it", self.spec.device)
 
 
-class Taker:
+class MonitoredPoint:
     """One point's place in a poll."""
 
-    __slots__ = ("_number", "gauge", "reads", "skipped", "slack", "survey")
+    __slots__ = ("_number", "latest", "reads", "skipped", "slack", "subscription")
 
-    def __init__(self, survey: Survey, number: int) -> None:
-        spec = survey.spec
-        self.survey, self._number = survey, number
-        self.gauge = Gauge(spec.device, spec.points[number], spec.every)
+    def __init__(self, subscription: Subscription, number: int) -> None:
+        spec = subscription.spec
+        self.subscription, self._number = subscription, number
+        self.latest = LatestValue(spec.device, spec.points[number], spec.every)
         self.reads = spec.points[number].reads
         self.slack = 2 * spec.every + 1
         self.skipped = 0
@@ -80,6 +80,6 @@ class Taker:
     def is_news(self, result: Result, mode: str | None) -> bool:
         return False
 
-    def take(self, result: Result, reading: Reading, now: float) -> None:
-        self.gauge.note(result, reading.given)
-        self.survey.take(self._number, result, reading, now)
+    def take(self, result: Result, acquisition: Acquisition, now: float) -> None:
+        self.latest.note(result, acquisition.given)
+        self.subscription.take(self._number, result, acquisition, now)

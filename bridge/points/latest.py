@@ -6,7 +6,7 @@ from bridge.values.points import Point, Value
 from protocols.model import Fault, Result
 
 
-class Gauge:
+class LatestValue:
     """It keeps the bytes, and decodes them only for someone who looks."""
 
     __slots__ = ("_data", "device", "every", "fault", "given", "point")
