@@ -18,8 +18,8 @@ from typing import NamedTuple
 from benchmarks.plant import judged, skipped_cycles, table
 from benchmarks.rig import PEER_CORE, ROOT, Rig, Subject, free_port
 from benchmarks.tally import note
-from bridge.mqtt.payloads import Entry, Sample
-from bridge.mqtt.store import Store
+from bridge.mqtt.payloads import Sample, SpoolEntry
+from bridge.mqtt.store import SpoolStore
 
 DEVICES, HOUR = 100, 3600
 FIRST = 2000  # from here on, field.c's words make floats of 1e-5 to 1e12 that need all their digits
@@ -88,11 +88,11 @@ class Site:
             )
             for number in range(1, DEVICES + 1)
         }
-        bodies = {name: Entry.of(name, 0, sample).body for name, sample in samples.items()}
-        store, began = Store(self.spool, 256_000_000), time.time() - seconds
+        bodies = {name: SpoolEntry.of(name, 0, sample).body for name, sample in samples.items()}
+        store, began = SpoolStore(self.spool, 256_000_000), time.time() - seconds
         store.open()
         for second in range(seconds):
-            store.inbox += (Entry(name, began + second, body) for name, body in bodies.items())
+            store.inbox += (SpoolEntry(name, began + second, body) for name, body in bodies.items())
             store.commit(0)
         if store.backlog[0] != seconds * DEVICES:
             raise RuntimeError(f"the spool took only {store.backlog[0]} messages. {store.trouble}")

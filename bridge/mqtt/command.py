@@ -20,7 +20,7 @@ class Refused(Exception):
 
 
 @attrs.frozen
-class Command:
+class WriteCommand:
     id: str
     values: tuple[tuple[Point, object], ...]
 
@@ -55,7 +55,7 @@ def _values(written: dict[str, object], writable: Points) -> Iterable[tuple[Poin
         yield point, value
 
 
-def parse(payload: bytes, writable: Points) -> Command:
+def parse(payload: bytes, writable: Points) -> WriteCommand:
     """Raises Refused."""
     if len(payload) > MOST_BYTES:
         raise Refused(f"the command is longer than {MOST_BYTES} bytes")
@@ -80,4 +80,4 @@ def parse(payload: bytes, writable: Points) -> Command:
                 raise ValueError(f"{other.name} scales {one.name}; write them in two commands")
     except ValueError as error:
         raise Refused(str(error)[:300], id) from None
-    return Command(id, values)
+    return WriteCommand(id, values)

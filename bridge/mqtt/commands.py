@@ -12,7 +12,7 @@ from bridge.daemon.runtime import Bridge
 from bridge.devices.base import Device
 from bridge.devices.writes import Ordered, Part, prepare
 from bridge.loop.condition import Condition
-from bridge.mqtt.command import Command, Refused, parse
+from bridge.mqtt.command import Refused, WriteCommand, parse
 from bridge.mqtt.spool import Spool
 from bridge.steps import PATIENCE, Caller, Done, perform
 from bridge.values.points import NO_POINTS, Points
@@ -29,7 +29,7 @@ IsRetained = Callable[[], Awaitable[bool]]
 class _Job:
     name: str
     device: Device
-    command: Command
+    command: WriteCommand
     is_retained: IsRetained
     deadline: float
 

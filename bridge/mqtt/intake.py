@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable
 import trio
 
 from bridge.loop.condition import Condition
-from bridge.mqtt.payloads import DeadbandFilter, Entry, Sample
+from bridge.mqtt.payloads import DeadbandFilter, Sample, SpoolEntry
 from bridge.mqtt.plan import Policy
 from bridge.points.spec import SubscriptionSpec
 from bridge.points.subscription import Round
@@ -16,7 +16,7 @@ _BEHIND = 50_000  # points waiting, beyond which the traffic must wait instead, 
 
 
 class Intake:
-    def __init__(self, put: Callable[[Entry], None]) -> None:
+    def __init__(self, put: Callable[[SpoolEntry], None]) -> None:
         self._put = put
         self._rounds: deque[Round] = deque()
         self._waiting = 0  # points
@@ -47,7 +47,7 @@ class Intake:
                     if not decoded % _AT_ONCE and self._waiting < _BEHIND:
                         await trio.lowlevel.checkpoint()
                 if self._is_news(made.spec, sample):
-                    self._put(Entry.of(made.spec.device, made.time, sample))
+                    self._put(SpoolEntry.of(made.spec.device, made.time, sample))
             finally:
                 self._waiting -= len(made.results)
                 self._changed.notify_all()

@@ -9,7 +9,7 @@ import attrs
 from bridge.daemon.runtime import Bridge
 from bridge.files.problems import Section
 from bridge.mqtt.broker import read_broker
-from bridge.mqtt.plan import Plan, Policy, Publication, by_device, default_spool, resolve_publication
+from bridge.mqtt.plan import MqttPlan, Policy, Publication, by_device, default_spool, resolve_publication
 from bridge.mqtt.settings import MqttKeys, PublishKeys
 from bridge.observe.wording import first_few
 from bridge.settings.part import Draft, Part, Services
@@ -19,7 +19,7 @@ from protocols.options import OptionError, show_duration
 _SERVICE = "mqtt"  # one key whatever the settings, so that no reload interrupts the spool
 
 
-def _read_plan(section: Section, draft: Draft) -> Plan | None:
+def _read_plan(section: Section, draft: Draft) -> MqttPlan | None:
     section.allow_only(MqttKeys, also=["password"] * ("password" in section.values))
     if "password" in section.values:
         section.error("password", "password: put it in a file of its own, and name that in password_file")
@@ -31,7 +31,7 @@ def _read_plan(section: Section, draft: Draft) -> Plan | None:
     if os.path.exists(spool) and (not os.path.isfile(spool) or spool in [draft.folder / at for at in named if at]):
         section.error("spool", f'spool: {spool} is something else; name a file of its own, like "spool.db"')
     try:
-        return Plan(read_broker(keys, draft.folder), spool, keys.spool_size, {}, {})
+        return MqttPlan(read_broker(keys, draft.folder), spool, keys.spool_size, {}, {})
     except OptionError as error:
         section.refuse(error)
         return None
@@ -69,7 +69,7 @@ def _row(prefix: str, publication: Publication) -> list[str]:
 
 @attrs.frozen
 class MqttPart(Part):
-    plan: Plan
+    plan: MqttPlan
     publications: list[Publication] = attrs.Factory(list)
 
     @classmethod
@@ -91,7 +91,7 @@ class MqttPart(Part):
     def services(self, bridge: Bridge) -> Services:
         from bridge.mqtt.service import Mqtt  # here, so that `check` loads neither paho nor SQLite
 
-        def in_force() -> Plan:
+        def in_force() -> MqttPlan:
             part = bridge.config.parts[MqttPart]
             assert isinstance(part, MqttPart)
             return part.plan

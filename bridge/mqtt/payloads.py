@@ -31,7 +31,7 @@ class Sample:
 
 
 @attrs.frozen
-class Entry:
+class SpoolEntry:
     """A message that has no `seq` yet."""
 
     device: str
@@ -39,7 +39,7 @@ class Entry:
     body: bytes
 
     @classmethod
-    def of(cls, device: str, time: float, sample: Sample) -> "Entry":
+    def of(cls, device: str, time: float, sample: Sample) -> "SpoolEntry":
         return cls(device, time, _encode({"values": sample.values, "bad": sample.bad}).encode())
 
     def payload(self, seq: int) -> bytes:

@@ -35,7 +35,7 @@ class Publication:
 
 
 @attrs.frozen
-class Plan:
+class MqttPlan:
     broker: Broker
     spool: Path
     spool_size: int

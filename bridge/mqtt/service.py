@@ -14,9 +14,9 @@ from bridge.loop.condition import Condition
 from bridge.mqtt import ledger
 from bridge.mqtt.commands import Commands
 from bridge.mqtt.intake import Intake
-from bridge.mqtt.plan import Plan
+from bridge.mqtt.plan import MqttPlan
 from bridge.mqtt.sender import Tally
-from bridge.mqtt.session import Session
+from bridge.mqtt.session import BrokerSession
 from bridge.mqtt.spool import Spool
 from bridge.mqtt.wire import Lost
 from bridge.observe.health import Health
@@ -32,12 +32,12 @@ _LAST_COMMANDS, _LAST_MESSAGES, _LAST_COMMIT = 2.0, 1.5, 10.0
 class Mqtt(Service):
     health: Health
 
-    def __init__(self, plan: Plan, in_force: Callable[[], Plan], bridge: Bridge) -> None:
+    def __init__(self, plan: MqttPlan, in_force: Callable[[], MqttPlan], bridge: Bridge) -> None:
         self.health = Health("mqtt")
         self._plan, self._in_force, self._bridge = plan, in_force, bridge
         self._spool, self._tally = Spool(plan.spool, plan.spool_size), Tally()
         self._intake, self._commands = Intake(self._spool.put), Commands(bridge, self._spool)
-        self._session: Session | None = None
+        self._session: BrokerSession | None = None
         self._complaints: dict[str, tuple[str, float]] = {}  # of this connection, by kind
         self._finishing, self._ended = False, Condition()
 
@@ -99,7 +99,7 @@ class Mqtt(Service):
     async def _keep_connected(self) -> None:
         pause = _FIRST_PAUSE
         while not self._finishing:
-            self._session = Session(self._plan, self._spool, self._commands, self._tally, self._tell)
+            self._session = BrokerSession(self._plan, self._spool, self._commands, self._tally, self._tell)
             began = trio.current_time()
             try:
                 await self._session.run(self._is_up)

@@ -12,7 +12,7 @@ from bridge.loop.condition import Condition
 from bridge.mqtt import payloads
 from bridge.mqtt.command import MOST_BYTES, Refused
 from bridge.mqtt.commands import Commands
-from bridge.mqtt.plan import Plan
+from bridge.mqtt.plan import MqttPlan
 from bridge.mqtt.sender import Sender, Tally
 from bridge.mqtt.spool import Spool
 from bridge.mqtt.wire import Answer, Wire
@@ -22,9 +22,9 @@ _FAREWELL = 1.0
 _RECENT = 64
 
 
-class Session:
+class BrokerSession:
     def __init__(
-        self, plan: Plan, spool: Spool, commands: Commands, tally: Tally, tell: Callable[[str, str], None]
+        self, plan: MqttPlan, spool: Spool, commands: Commands, tally: Tally, tell: Callable[[str, str], None]
     ) -> None:
         self.wire = Wire(plan.broker, self._receive)
         self._plan, self._prefix = plan, plan.broker.prefix
@@ -38,7 +38,7 @@ class Session:
         self._numbers = itertools.count()
         self._unanswered: dict[object, tuple[str, bytes]] = {}  # results on their way
 
-    def follow(self, plan: Plan) -> None:
+    def follow(self, plan: MqttPlan) -> None:
         if plan.broker != self.wire.broker:
             self.leave()
         else:

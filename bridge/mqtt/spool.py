@@ -14,8 +14,8 @@ import trio
 
 from bridge.loop.condition import Condition
 from bridge.mqtt.database import Message
-from bridge.mqtt.payloads import Entry
-from bridge.mqtt.store import MOST_IN_MEMORY, OVERHEAD, Store
+from bridge.mqtt.payloads import SpoolEntry
+from bridge.mqtt.store import MOST_IN_MEMORY, OVERHEAD, SpoolStore
 
 log = logging.getLogger(__name__)
 T = TypeVar("T")
@@ -27,12 +27,12 @@ _TELL_ASIDE = 24 * 3600.0
 
 class Spool:
     def __init__(self, path: Path, limit: int) -> None:
-        self.store = Store(path, limit)
+        self.store = SpoolStore(path, limit)
         self.acknowledged = 0  # the broker has every message up to this id
         self.taken: list[int] = []  # later ids that it has too, until the next commit
         self.committed = 0  # the newest id that may be sent
         self.changed = Condition()  # after each commit
-        self._waiting: deque[Entry] = deque()
+        self._waiting: deque[SpoolEntry] = deque()
         self._waiting_bytes = 0
         self._skipped: Counter[str] = Counter()
         self._overflowed = 0
@@ -46,7 +46,7 @@ class Spool:
     def dropped(self) -> int:
         return self._overflowed + self.store.dropped
 
-    def put(self, entry: Entry) -> None:
+    def put(self, entry: SpoolEntry) -> None:
         self._waiting.append(entry)
         self._waiting_bytes += len(entry.body) + OVERHEAD
         while self._waiting_bytes > MOST_IN_MEMORY:

@@ -15,7 +15,7 @@ from pathlib import Path
 from bridge.links.connection import words
 from bridge.mqtt import ledger
 from bridge.mqtt.database import FAILURES, Database, Message, is_damage, set_aside
-from bridge.mqtt.payloads import Entry
+from bridge.mqtt.payloads import SpoolEntry
 
 log = logging.getLogger(__name__)
 MOST_IN_MEMORY = 8 << 20
@@ -24,10 +24,12 @@ _SYNC_EVERY = 5.0
 _PAGE, _PAGE_BYTES = 500, 1 << 20
 
 
-class Store:
+class SpoolStore:
     def __init__(self, path: Path, limit: int) -> None:
         self.path, self.limit = path, limit
-        self.inbox: deque[Entry | tuple[str, int]] = deque()  # a pair tells how many of a device's were dropped here
+        self.inbox: deque[SpoolEntry | tuple[str, int]] = (
+            deque()
+        )  # a pair tells how many of a device's were dropped here
         self.taken: deque[int] = deque()  # ids that the broker has, beyond those acknowledged in a row
         self.last = 0  # the newest id
         self.dropped = 0
@@ -135,11 +137,11 @@ class Store:
         first = self.read(0, 1)
         self.oldest = first[0].time if first else None
 
-    def _number(self, item: Entry | tuple[str, int]) -> None:
-        device, step = (item.device, 1) if isinstance(item, Entry) else item
+    def _number(self, item: SpoolEntry | tuple[str, int]) -> None:
+        device, step = (item.device, 1) if isinstance(item, SpoolEntry) else item
         seq = self._seqs[device] = self._unsaved[device] = max(self._seqs.get(device, 0), self._floor) + step
         self._highest = max(self._highest, seq)
-        if isinstance(item, Entry):
+        if isinstance(item, SpoolEntry):
             self.last += 1
             self._tail.append(message := Message(self.last, device, item.time, item.payload(seq)))
             self._tail_bytes += len(message.payload)

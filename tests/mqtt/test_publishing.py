@@ -8,7 +8,7 @@ import pytest
 import trustme
 
 from bridge.mqtt import spool, wire
-from bridge.mqtt.store import Store
+from bridge.mqtt.store import SpoolStore
 from bridge.status.statistics import failing, snapshot
 from tests.console.screen import shown
 from tests.mqtt.plant import METER, is_unbroken, mqtt, publish
@@ -36,7 +36,7 @@ async def test_values_faults_meta_and_status(plant, rig, version):
     await late.status("offline")
     await until(lambda: late.raw("p/meter/meta"))
     assert late.json("p/meter/meta")[0]["volts"] == {"type": "f32", "unit": "V", "comment": "L1 to N"}
-    store = Store(rig.folder / "spool.db", 1 << 20)
+    store = SpoolStore(rig.folder / "spool.db", 1 << 20)
     store.open()
     assert store.backlog == (0, 0)
     store.close(0)
@@ -177,8 +177,8 @@ async def test_a_disk_that_hangs_takes_bounded_memory_and_leaves_a_gap(plant, mo
     monkeypatch.setattr(spool, "MOST_IN_MEMORY", 10_000)
     monkeypatch.setattr(spool, "_HUNG", 0.2)
     ear = await plant.start(METER, mqtt(), publish(every="5ms"))
-    freed, commit = threading.Event(), Store.commit
-    monkeypatch.setattr(Store, "commit", lambda *arguments: (freed.wait(30), commit(*arguments)))
+    freed, commit = threading.Event(), SpoolStore.commit
+    monkeypatch.setattr(SpoolStore, "commit", lambda *arguments: (freed.wait(30), commit(*arguments)))
     await until(lambda: plant["dropped"] > 10 and "does not answer" in plant.causes)
     assert plant["backlog_bytes"] < 20_000
     made = len(plant.meter.asked)

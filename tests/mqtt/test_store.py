@@ -8,8 +8,8 @@ from types import SimpleNamespace
 import pytest
 
 from bridge.mqtt import database, ledger
-from bridge.mqtt.payloads import Entry, Sample
-from bridge.mqtt.store import Store
+from bridge.mqtt.payloads import Sample, SpoolEntry
+from bridge.mqtt.store import SpoolStore
 
 
 @pytest.fixture
@@ -18,13 +18,13 @@ def path(tmp_path):
 
 
 def opened(path, limit=1 << 30):
-    store = Store(path, limit)
+    store = SpoolStore(path, limit)
     store.open()
     return store
 
 
 def put(store, count, size=0, acknowledged=0):
-    store.inbox += [Entry.of("m", 1.0, Sample({"v": "x" * size}))] * count
+    store.inbox += [SpoolEntry.of("m", 1.0, Sample({"v": "x" * size}))] * count
     store.commit(acknowledged)
 
 

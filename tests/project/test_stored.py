@@ -6,8 +6,8 @@ import sqlite3
 from contextlib import closing
 from pathlib import Path
 
-from bridge.mqtt.payloads import Entry, Sample
-from bridge.mqtt.store import Store
+from bridge.mqtt.payloads import Sample, SpoolEntry
+from bridge.mqtt.store import SpoolStore
 from tests.fakes import FakeModbus
 from tests.rig import SCADA, device, route
 from tests.wire import read_pdu
@@ -40,9 +40,9 @@ def test_a_spool_of_format_1(tmp_path):
     with closing(sqlite3.connect(path := tmp_path / "spool.db")) as db:
         db.executescript((STORED / "spool-1.sql").read_text())
     shutil.copy(STORED / "spool-1.seq", f"{path}.seq")
-    store = Store(path, 1 << 30)
+    store = SpoolStore(path, 1 << 30)
     store.open()
-    store.inbox.append(Entry.of("meter", 1.0, Sample({"전압": 7})))
+    store.inbox.append(SpoolEntry.of("meter", 1.0, Sample({"전압": 7})))
     store.commit(0)
     found = [json.loads(each.payload) for each in store.read(0)]
     assert [(each["seq"], each["values"]["전압"]) for each in found] == [(2, 231), (3, 232), (4, 7)]

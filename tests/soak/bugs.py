@@ -5,7 +5,7 @@ import sys
 _SLOT = "from bridge.servers.session import _Slot, _BUSY, Session; done = _Slot.done;"
 _COMMANDS = "from bridge.mqtt.commands import Commands; write = Commands._write;"
 _SENDER = "from bridge.mqtt.sender import Sender; import time; send = Sender._send;"
-_ENTRY = "from bridge.mqtt.payloads import Entry; payload = Entry.payload;"
+_ENTRY = "from bridge.mqtt.payloads import SpoolEntry; payload = SpoolEntry.payload;"
 _FROZEN_CONVERSION = (
     "from bridge.values.layout import Conversion; forward = Conversion.forward; first = {};"
     "Conversion.forward = lambda self, data, **keys: first.setdefault(self, forward(self, data, **keys))"
@@ -54,7 +54,7 @@ BUGS = {
         "messages lost",
         _SENDER + "Sender._send = lambda self, message: time.time() - message.time < 0.5 and send(self, message)",
     ),
-    "halve-seq": ("seq used twice", _ENTRY + "Entry.payload = lambda self, seq: payload(self, (seq + 1) // 2)"),
+    "halve-seq": ("seq used twice", _ENTRY + "SpoolEntry.payload = lambda self, seq: payload(self, (seq + 1) // 2)"),
     "never-redial": (
         "publishing stopped",
         "from bridge.mqtt import service; service._FIRST_PAUSE = 3600",
@@ -78,9 +78,9 @@ BUGS = {
     ),
     "obey-retained": (
         "old commands done",
-        "from bridge.mqtt.session import Session; receive = Session._receive;"
-        "Session._receive = lambda self, topic, payload, retained: receive(self, topic, payload, False)"
-        "\nasync def never(*_): return False\nSession._is_retained = never",
+        "from bridge.mqtt.session import BrokerSession; receive = BrokerSession._receive;"
+        "BrokerSession._receive = lambda self, topic, payload, retained: receive(self, topic, payload, False)"
+        "\nasync def never(*_): return False\nBrokerSession._is_retained = never",
     ),
     "no-results": ("commands never answered", _COMMANDS + "Commands._answer = lambda *_: None"),
     "double-results": (
