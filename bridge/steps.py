@@ -38,11 +38,18 @@ class Caller:
 Done = Callable[[Result], None]
 Step = Callable[[Caller, Done], None]
 Deliver = Callable[[list[tuple[int, Result]]], None]
-Trip = Callable[[Caller, Deliver], None]  # a step that serves some of a list of reads or writes, known by their numbers
+TransactionStep = Callable[
+    [Caller, Deliver], None
+]  # a step that serves some of a list of reads or writes, known by their numbers
 
 
-def trip_of(number: int, step: Step) -> Trip:
+def transaction_of(number: int, step: Step) -> TransactionStep:
     return lambda caller, deliver: step(caller, lambda result: deliver([(number, result)]))
+
+
+# The released names, which outside code may use.
+Trip = TransactionStep
+trip_of = transaction_of
 
 
 def constant(result: Result) -> Step:
@@ -95,7 +102,7 @@ def sequence(steps: Sequence[Step], join: Callable[[list[bytes]], Result] = b"".
     return run
 
 
-def in_turn(trips: Sequence[Trip]) -> Trip:
+def in_turn(trips: Sequence[TransactionStep]) -> TransactionStep:
     """One trip after another, delivered together."""
 
     def run(caller: Caller, deliver: Deliver) -> None:
@@ -105,10 +112,10 @@ def in_turn(trips: Sequence[Trip]) -> Trip:
             found.extend(results)
             done(b"")
 
-        def step_of(trip: Trip) -> Step:
-            return lambda caller, done: trip(caller, partial(collect, done))
+        def step_of(transaction: TransactionStep) -> Step:
+            return lambda caller, done: transaction(caller, partial(collect, done))
 
-        sequence([step_of(trip) for trip in trips])(caller, lambda result: deliver(found))
+        sequence([step_of(transaction) for transaction in trips])(caller, lambda result: deliver(found))
 
     return run
 

@@ -13,9 +13,9 @@ import trio
 
 from bridge.console.serial import SerialConsole
 from bridge.console.socket import SocketConsole
-from bridge.daemon.reload import Changes
+from bridge.daemon.reload import Reloader
 from bridge.daemon.runtime import Bridge, open_bridge
-from bridge.daemon.watchdog import keep_vigil
+from bridge.daemon.watchdog import run_watchdog
 from bridge.files.problems import BadFile
 from bridge.settings.config import Config
 from bridge.settings.part import Services
@@ -31,12 +31,12 @@ def notify(*lines: str) -> None:
 
 
 @asynccontextmanager
-async def open_daemon(config: Config) -> AsyncIterator[tuple[Bridge, Changes]]:
+async def open_daemon(config: Config) -> AsyncIterator[tuple[Bridge, Reloader]]:
     """A bridge with its consoles."""
-    made: list[Changes] = []
+    made: list[Reloader] = []
 
     def consoles(bridge: Bridge, config: Config) -> Services:
-        made[:] = made or [Changes(bridge)]
+        made[:] = made or [Reloader(bridge)]
         console = config.console
         found: Services = {console.socket: partial(SocketConsole, console.socket, bridge, made[0])}
         if console.serial:
@@ -62,7 +62,7 @@ async def _report(bridge: Bridge) -> None:
         await trio.sleep(min(int(microseconds) / 3e6, 5) if watched else 5)
 
 
-async def _reload(bridge: Bridge, changes: Changes) -> None:
+async def _reload(bridge: Bridge, changes: Reloader) -> None:
     notify("RELOADING=1")
     with suppress(BadFile):  # the log has the reason
         await changes.reload()
@@ -77,7 +77,7 @@ async def serve(config: Config) -> None:
         async with open_daemon(config) as (bridge, changes), trio.open_nursery() as nursery:
             for name, server in bridge.servers.items():
                 log.info("%s: serves %s on %s", name, server.spec.protocol, server.spec.link)
-            await bridge.nursery.start(keep_vigil, bridge)  # a stall just after "ready" must be noticed too
+            await bridge.nursery.start(run_watchdog, bridge)  # a stall just after "ready" must be noticed too
             changes.heap.settle()
             log.info("ready")
             notify("READY=1", _status(bridge))

@@ -12,7 +12,7 @@ from typing import Any, TextIO
 from bridge.console import place
 from bridge.console.pcap import Capture
 from bridge.console.syntax import MAX_LINE, TOO_LONG
-from bridge.links.connection import words
+from bridge.links.connection import error_text
 from bridge.observe.columns import aligned, fitted, wrapped
 from bridge.observe.logs import printable
 
@@ -53,7 +53,7 @@ class Client:
             advice = "is the bridge running? Its log names the socket; give that with --socket"
             if isinstance(error, PermissionError):
                 advice = "join the socket's group (sudo usermod -aG fieldbridge USER) and log in again"
-            raise Detached(f"cannot attach to {path} ({words(error)}); {advice}") from None
+            raise Detached(f"cannot attach to {path} ({error_text(error)}); {advice}") from None
         self._replies = self._socket.makefile("rb")
         self._capture: Capture | None = None
         self._failure: str | None = None
@@ -123,7 +123,7 @@ class Client:
             try:
                 self._record(message)
             except OSError as error:
-                self._failure, self._capture = f"Cannot write the pcap file ({words(error)})", None
+                self._failure, self._capture = f"Cannot write the pcap file ({error_text(error)})", None
                 self._send(stop=True)
 
     def _record(self, message: dict[str, Any]) -> None:

@@ -8,14 +8,14 @@ from bridge.daemon.runtime import Bridge
 from bridge.devices.units import show_units
 from bridge.loop.pacing import paced
 from bridge.routing.route import Route
-from bridge.routing.table import Table
+from bridge.routing.table import RouteTable
 from bridge.settings.describe import ROUTE_COLUMNS, TRANSFER_COLUMNS, Describer, how
 from bridge.status import statistics
 from protocols.model import Address, Fault
 from protocols.options import OptionError, integer
 
 
-def _serving(tables: list[Table], address: Address) -> list[Route]:
+def _serving(tables: list[RouteTable], address: Address) -> list[Route]:
     found = (table.pieces(address.area, address.start, 1) for table in tables)
     return list(dict.fromkeys(pieces[0][0] for pieces in found if not isinstance(pieces, Fault)))
 
@@ -68,7 +68,7 @@ class Inspection:
             raise invalid("add an address, as in scada:40017" if server else f"{place.name} is closed in this mode")
         units = [call.options["unit"]] if "unit" in call.options else list(server.router.tables)
         tables = [table for unit in units if (table := server.router.table(unit))]
-        if doubt := describer.servers.doubt(place):
+        if doubt := describer.servers.ambiguity_of(place):
             bit = describer.servers.prefer_bit(place).at
             mapped = [each for each in _serving(tables, bit) if each.end]
             if any(route.spec.target.at.is_bit for route in mapped):

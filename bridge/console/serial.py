@@ -9,7 +9,7 @@ import trio
 
 from bridge.console.shell import DISPLAY_EVERY, PROMPT, Shell
 from bridge.console.syntax import MAX_LINE, TOO_LONG, WIDTH, CommandError, Rows, split
-from bridge.daemon.reload import Changes
+from bridge.daemon.reload import Reloader
 from bridge.daemon.runtime import Bridge
 from bridge.links.connection import Connection
 from bridge.links.link import LinkUser
@@ -97,7 +97,7 @@ class _Terminal:
 
 
 class SerialConsole(LinkUser, Service):
-    def __init__(self, spec: LinkSpec, bridge: Bridge, changes: Changes) -> None:
+    def __init__(self, spec: LinkSpec, bridge: Bridge, changes: Reloader) -> None:
         self._link = SerialLink(spec, "console")
         self._health = Health("console")
         self._shell = Shell(bridge, changes)

@@ -8,7 +8,7 @@ from bridge.console.status.command import Status
 from bridge.console.syntax import Call, Command, CommandError, Output, Screen
 from bridge.console.traffic import Traffic
 from bridge.console.values import Values
-from bridge.daemon.reload import Changes
+from bridge.daemon.reload import Reloader
 from bridge.daemon.runtime import Bridge
 from bridge.files.problems import BadFile
 from protocols.options import nearest
@@ -18,7 +18,7 @@ DISPLAY_EVERY = 1.0
 
 
 class Shell:
-    def __init__(self, bridge: Bridge, changes: Changes) -> None:
+    def __init__(self, bridge: Bridge, changes: Reloader) -> None:
         self.screen = Screen()
         self._bridge, self._changes = bridge, changes
 

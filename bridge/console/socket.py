@@ -14,9 +14,9 @@ import trio
 from bridge.console import place
 from bridge.console.shell import PROMPT, Shell
 from bridge.console.syntax import MAX_LINE, Rows
-from bridge.daemon.reload import Changes
+from bridge.daemon.reload import Reloader
 from bridge.daemon.runtime import Bridge
-from bridge.links.connection import words
+from bridge.links.connection import error_text
 from bridge.links.link import LinkError
 from bridge.observe.descriptors import allowance
 from bridge.observe.encoding import as_json
@@ -92,7 +92,7 @@ class _Attached:
 
 
 class SocketConsole(Service):
-    def __init__(self, path: Path | None, bridge: Bridge, changes: Changes) -> None:
+    def __init__(self, path: Path | None, bridge: Bridge, changes: Reloader) -> None:
         self.path = path
         self._wanted, self._bridge, self._changes = path, bridge, changes
         self._held = ExitStack()
@@ -137,7 +137,7 @@ class SocketConsole(Service):
                 self.path, self._listener, self._held = path, listener, held.pop_all()
         except OSError as error:
             raise LinkError(
-                f"cannot make the console's socket {path} ({words(error)}); set socket in [console]"
+                f"cannot make the console's socket {path} ({error_text(error)}); set socket in [console]"
             ) from None
         if self._nursery:
             self._nursery.start_soon(self._accept, listener, self._nursery)

@@ -22,7 +22,7 @@ def _switches(new: Config, old: Config | None) -> list[AbstractAsyncContextManag
     return [part.switch(old.parts.get(kind) if old else None) for kind, part in new.parts.items()]
 
 
-class Changes:
+class Reloader:
     """Both methods raise BadFile, with the old configuration still in force and on disk. They return the warnings."""
 
     def __init__(self, bridge: Bridge) -> None:

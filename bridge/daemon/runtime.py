@@ -57,7 +57,7 @@ class Bridge:
         self.services: dict[object, Service] = {}
         self._consoles = consoles
         self._specs: dict[str, DeviceSpec | BuiltinSpec] = {}
-        self._plant, self._supervisor = _Plant(), Supervisor(nursery)
+        self._setup, self._supervisor = _Setup(), Supervisor(nursery)
         self._lock = trio.Lock()
         self._stopping = False
         self._former_devices: dict[Machine, DeviceSpec] = {}  # out of the configuration, but rows retire on them
@@ -106,19 +106,19 @@ class Bridge:
         async with self._lock:
             if self._stopping:
                 raise LinkError("the bridge is stopping")
-            plant = self._plan(config)
-            before, after = self._plant.claimers, plant.claimers
-            for claimer in _only_in(after, before):
-                await claimer.prepare()
-            await self._try_ports(plant)
+            setup = self._plan(config)
+            before, after = self._setup.port_owners, setup.port_owners
+            for owner in _only_in(after, before):
+                await owner.prepare()
+            await self._try_ports(setup)
             async with AsyncExitStack() as switched:
                 for switch in switches:
                     await switched.enter_async_context(switch)
                 with ExitStack() as undo:
-                    for released in _only_in(before, [*after, *self._plant.lingering(plant)]):
+                    for released in _only_in(before, [*after, *self._setup.listeners_kept_open(setup)]):
                         released.release()
                         undo.callback(_reclaim, released)
-                    self._free_ports_for(plant)
+                    self._free_ports_for(setup)
                     await trio.sleep(0.02 if before else 0)  # a listener inside a library closes in its own task
                     for claimed in _only_in(after, before):
                         claimed.claim()
@@ -126,48 +126,48 @@ class Bridge:
                     if commit:
                         await trio.to_thread.run_sync(commit)
                     undo.pop_all()
-                return await self._move(config, plant)
+                return await self._change_to(config, setup)
 
-    def _free_ports_for(self, plant: "_Plant") -> None:
+    def _free_ports_for(self, setup: "_Setup") -> None:
         """A listener that is still retiring after an earlier change gives way."""
-        wanted = {(at.port, at.udp) for link in plant.links if (at := link.spec.listen)}
+        wanted = {(at.port, at.udp) for link in setup.links if (at := link.spec.listen)}
         for each in self._retiring:
             if (at := each.link.spec.listen) and (at.port, at.udp) in wanted:
                 each.link.release()
 
-    def _plan(self, config: Config) -> "_Plant":
+    def _plan(self, config: Config) -> "_Setup":
         """What is there already is used again wherever it can take the new settings."""
-        plant = _Plant()
+        setup = _Setup()
         for name, spec in config.open_servers.items():
             old = self.servers.get(name)
-            plant.servers[name] = old if old and old.can_take(spec) else Server(spec, self.taps)
+            setup.servers[name] = old if old and old.can_take(spec) else Server(spec, self.taps)
         for name, device in config.devices.items():
             if isinstance(device, DeviceSpec):
-                plant.lines.setdefault(device.line, []).append(device)
+                setup.lines.setdefault(device.line, []).append(device)
             else:
-                plant.machines[name] = name, device.protocol
+                setup.machines[name] = name, device.protocol
         dialled = [each for each in self._former_channels if not each.link.spec.listen]
         channels = {each.spec.line: each for each in (*dialled, *self.channels.values())}  # a path may have moved
-        for line, specs in plant.lines.items():
-            channel = plant.channels[line] = channels.get(line) or Channel(specs, self.taps)
-            plant.machines |= {each.name: (channel, each.unit_for(None)) for each in specs}
-        plant.services = {key: self.services.get(key) or make() for key, make in self._wanted_services(config).items()}
-        return plant
+        for line, specs in setup.lines.items():
+            channel = setup.channels[line] = channels.get(line) or Channel(specs, self.taps)
+            setup.machines |= {each.name: (channel, each.unit_for(None)) for each in specs}
+        setup.services = {key: self.services.get(key) or make() for key, make in self._wanted_services(config).items()}
+        return setup
 
-    async def _try_ports(self, plant: "_Plant") -> None:
+    async def _try_ports(self, setup: "_Setup") -> None:
         """What works is not given up for a port that cannot be opened. Anything else waits for its port."""
-        held = {each.spec.identity for each in (*self._plant.links, *(old.link for old in self._retiring))}
+        held = {each.spec.identity for each in (*self._setup.links, *(old.link for old in self._retiring))}
         working = {name for channel in self.channels.values() if channel.connection for name in channel.names}
-        moved = [channel.link for channel in plant.channels.values() if working.intersection(channel.names)]
+        moved = [channel.link for channel in setup.channels.values() if working.intersection(channel.names)]
         moved += [
             server.link
-            for name, server in plant.servers.items()
+            for name, server in setup.servers.items()
             if name in self.servers and self.servers[name].health.state == "up"
         ]
         console = self.config.console.serial if held else None
         for link in moved:
             if link.spec.identity not in held and not (console and console.identity == link.spec.identity):
-                await link.try_out()
+                await link.check_opens()
 
     def _wanted_services(self, config: Config) -> Services:
         wanted = self._consoles(self, config)
@@ -182,27 +182,27 @@ class Bridge:
             for server in self.servers.values():
                 server.close()
             self.polling.stop_reading()
-            await self._move(None, _Plant())
+            await self._change_to(None, _Setup())
         for retired in self._retired:
             await retired.wait()
 
-    async def _move(self, config: Config | None, plant: "_Plant") -> trio.Event:
+    async def _change_to(self, config: Config | None, setup: "_Setup") -> trio.Event:
         specs = dict(config.devices) if config else {}
         transfers = config.transfers if config else []
-        old_servers = _only_in(self.servers.values(), plant.servers.values())
-        old_services = _only_in(self.services.values(), plant.services.values())
+        old_servers = _only_in(self.servers.values(), setup.servers.values())
+        old_services = _only_in(self.services.values(), setup.services.values())
         kept = {
             name: device
             for name, device in self.devices.items()
-            if _on_the_wire(specs.get(name)) == _on_the_wire(self._specs[name])
-            and all(plant.machines.get(each) == self._plant.machines[each] for each in (name, *device.bound_to))
+            if _wire_settings(specs.get(name)) == _wire_settings(self._specs[name])
+            and all(setup.machines.get(each) == self._setup.machines[each] for each in (name, *device.bound_to))
         }
         ending = {name: device for name, device in self.devices.items() if name not in kept}
         builtins = {name: device for name, device in ending.items() if not isinstance(device, WireDevice)}
 
         # A built-in ends before its successor is built, so it cannot retire in the background as a link does.
         early = builtins if config else ending
-        await self.polling.rows.retire_early(early, transfers, plant.machines)
+        await self.polling.rows.retire_early(early, transfers, setup.machines)
         await all_done(self.polling.rows.retirements(lambda target: target.name in early or not config))
         for server in old_servers:
             server.close()
@@ -210,32 +210,32 @@ class Bridge:
         await all_within_grace(each.finish for each in old_services)
         await self._supervisor.halt([*builtins.values(), *old_services])
 
-        channels = self._set_aside(plant)
-        self._retiring = {*self._retiring, *self._former_channels, *old_servers} - {*plant.channels.values()}
-        self._switch(config, plant, kept)
+        channels = self._note_former(setup)
+        self._retiring = {*self._retiring, *self._former_channels, *old_servers} - {*setup.channels.values()}
+        self._switch(config, setup, kept)
         self._launch()
         retirements = await self.polling.switch(
-            transfers, config.subscriptions if config else [], plant.machines, self.devices
+            transfers, config.subscriptions if config else [], setup.machines, self.devices
         )
         retired = trio.Event()
         self._retired = [*(each for each in self._retired if not each.is_set()), retired]
         self.nursery.start_soon(self._retire, retirements, channels, old_servers, retired)
         return retired
 
-    def _set_aside(self, plant: "_Plant") -> list[Channel]:
+    def _note_former(self, setup: "_Setup") -> list[Channel]:
         """Note the devices and channels that go, for the rows that have yet to retire on them.
 
         Returns the channels that end, or lose such a device.
         """
-        staying, losing = set(plant.machines.values()), []
+        staying, losing = set(setup.machines.values()), []
         for name, spec in self._specs.items():
-            machine = self._plant.machines[name]
+            machine = self._setup.machines[name]
             if isinstance(spec, DeviceSpec) and machine not in staying and self.polling.rows.writes_to(machine):
                 self._former_devices[machine] = spec
                 losing.append(machine[0])
         self._former_devices = {key: spec for key, spec in self._former_devices.items() if key not in staying}
-        old = _only_in(self.channels.values(), plant.channels.values())
-        self._former_channels = _only_in([*self._former_channels, *old], plant.channels.values())
+        old = _only_in(self.channels.values(), setup.channels.values())
+        self._former_channels = _only_in([*self._former_channels, *old], setup.channels.values())
         return [each for each in self.channels.values() if each in old or each in losing]
 
     def _adopt(self, channel: Channel, specs: list[DeviceSpec]) -> None:
@@ -267,7 +267,7 @@ class Bridge:
                     if channel in self._former_channels:
                         self._former_channels.remove(channel)
                         break
-                    for line, specs in self._plant.lines.items():
+                    for line, specs in self._setup.lines.items():
                         if former and self.channels[line] is channel:
                             self._adopt(channel, specs)
                     return
@@ -282,15 +282,15 @@ class Bridge:
             self._retiring.discard(old)
             self._launch()
 
-    def _switch(self, config: Config | None, plant: "_Plant", kept: dict[str, Device]) -> None:
+    def _switch(self, config: Config | None, setup: "_Setup", kept: dict[str, Device]) -> None:
         """There is no checkpoint in it, so no request sees half of each configuration."""
-        self._plant, self._specs = plant, dict(config.devices) if config else {}
-        self.servers, self.channels, self.services = plant.servers, plant.channels, plant.services
+        self._setup, self._specs = setup, dict(config.devices) if config else {}
+        self.servers, self.channels, self.services = setup.servers, setup.channels, setup.services
         devices = dict(kept)
-        for line, specs in plant.lines.items():
-            self._adopt(plant.channels[line], specs)
-            plant.channels[line].units.relay = self._relay
-            devices |= {each.name: WireDevice(each, plant.channels[line]) for each in specs if each.name not in kept}
+        for line, specs in setup.lines.items():
+            self._adopt(setup.channels[line], specs)
+            setup.channels[line].units.relay = self._relay
+            devices |= {each.name: WireDevice(each, setup.channels[line]) for each in specs if each.name not in kept}
         self.devices = {name: devices.get(name) or self._build(name) for name in self._specs}
         if config:
             self.config = config
@@ -339,7 +339,7 @@ class Bridge:
 
 
 @attrs.define
-class _Plant:
+class _Setup:
     """What one configuration needs."""
 
     servers: dict[str, Server] = attrs.Factory(dict)
@@ -353,21 +353,21 @@ class _Plant:
         return [*(each.link for each in self.servers.values()), *(each.link for each in self.channels.values())]
 
     @property
-    def claimers(self) -> list[Link | Service]:
+    def port_owners(self) -> list[Link | Service]:
         return [*self.links, *self.services.values()]
 
-    def lingering(self, successor: "_Plant") -> list[Link]:
+    def listeners_kept_open(self, successor: "_Setup") -> list[Link]:
         """Listeners that keep their port to their end, for clients and last words, since nothing new may want it."""
         if _only_in(successor.services.values(), self.services.values()):  # which do not tell their TCP ports
-            return [link for link in self._unrivalled(successor) if link.spec.endpoint.udp]
-        return self._unrivalled(successor)
+            return [link for link in self._uncontested_listeners(successor) if link.spec.endpoint.udp]
+        return self._uncontested_listeners(successor)
 
-    def _unrivalled(self, successor: "_Plant") -> list[Link]:
+    def _uncontested_listeners(self, successor: "_Setup") -> list[Link]:
         wanted = {(at.port, at.udp) for link in _only_in(successor.links, self.links) if (at := link.spec.listen)}
         return [link for link in self.links if (at := link.spec.listen) and (at.port, at.udp) not in wanted]
 
 
-def _on_the_wire(spec: DeviceSpec | BuiltinSpec | None) -> object:
+def _wire_settings(spec: DeviceSpec | BuiltinSpec | None) -> object:
     """A device's settings, less the names and comments of the points that it uses."""
     if not isinstance(spec, BuiltinSpec):
         return spec
@@ -379,9 +379,9 @@ def _start_task(run: Callable[[], Awaitable[None]], nursery: trio.Nursery) -> No
     nursery.start_soon(run)
 
 
-def _claim_anew(claimer: Link | Service) -> None:
-    claimer.release()
-    claimer.claim()
+def _claim_anew(owner: Link | Service) -> None:
+    owner.release()
+    owner.claim()
 
 
 def _only_in(these: Iterable[T], those: Iterable[T]) -> list[T]:

@@ -21,11 +21,11 @@ class Supervisor:
     def __contains__(self, owner: object) -> bool:
         return owner in self._running
 
-    def launch(self, owner: object, start: Start, mend: Callable[[], None] = lambda: None) -> None:
-        """After a failure, `mend` and `start` are called again."""
+    def launch(self, owner: object, start: Start, recover: Callable[[], None] = lambda: None) -> None:
+        """After a failure, `recover` and `start` are called again."""
         if owner not in self._running:
             self._running[owner] = events = trio.Event(), trio.Event()
-            self._nursery.start_soon(_keep, start, mend, *events)
+            self._nursery.start_soon(_supervise, start, recover, *events)
 
     async def halt(self, owners: Iterable[object]) -> None:
         running = [self._running.pop(owner) for owner in owners if owner in self._running]
@@ -35,13 +35,13 @@ class Supervisor:
             await ended.wait()
 
 
-async def _keep(start: Start, mend: Callable[[], None], ending: trio.Event, ended: trio.Event) -> None:
+async def _supervise(start: Start, recover: Callable[[], None], ending: trio.Event, ended: trio.Event) -> None:
     failed = False
     while not (failed and ending.is_set()):
         try:
             async with trio.open_nursery() as nursery:
                 if failed:
-                    mend()
+                    recover()
                 start(nursery)
                 await ending.wait()
                 nursery.cancel_scope.cancel()

@@ -8,7 +8,7 @@ from typing import ClassVar, Protocol
 import attrs
 import trio
 
-from bridge.steps import Caller, Step, Trip, constant, trip_of
+from bridge.steps import Caller, Step, TransactionStep, constant, transaction_of
 from bridge.values.points import Point
 from protocols.adapter import Notation
 from protocols.model import Address, Area, Cause, Fault, Native, Read, Request, Write
@@ -42,9 +42,12 @@ class Condition:
     heard: float = -math.inf  # when it last did as it was asked
     missed: float = -math.inf  # when it last failed to answer
     mode: str | None = None  # a PLC's, as of its last reply
-    doubters: list[Callable[[], None]] = attrs.Factory(
-        list
-    )  # called when there is evidence that it restarted, or is gone
+    doubters: list[Callable[[], None]] = attrs.Factory(list)  # The released name of `restart_listeners`.
+
+    @property
+    def restart_listeners(self) -> list[Callable[[], None]]:
+        """The device calls each of these when there is evidence that it has restarted, or is gone."""
+        return self.doubters
 
 
 class Device(ABC):
@@ -95,14 +98,16 @@ class Device(ABC):
         """Into how many transactions a read is split."""
         return 1
 
-    def gatherer(self, unit: int | None, reads: Sequence[Read], max_age: float = 0.0) -> Callable[[], Sequence[Trip]]:
+    def gatherer(
+        self, unit: int | None, reads: Sequence[Read], max_age: float = 0.0
+    ) -> Callable[[], Sequence[TransactionStep]]:
         """What gives the trips that serve each of `reads` once. It is called for every round, since plans change."""
-        trips = [trip_of(number, self.reader(unit, read, max_age)) for number, read in enumerate(reads)]
-        return lambda: trips
+        transactions = [transaction_of(number, self.reader(unit, read, max_age)) for number, read in enumerate(reads)]
+        return lambda: transactions
 
-    def writers(self, unit: int | None, writes: Sequence[Write]) -> Sequence[Trip]:
+    def writers(self, unit: int | None, writes: Sequence[Write]) -> Sequence[TransactionStep]:
         """The trips that do each of `writes` once. These do not overlap, have no masks, and may go in any order."""
-        return [trip_of(number, self.writer(unit, write)) for number, write in enumerate(writes)]
+        return [transaction_of(number, self.writer(unit, write)) for number, write in enumerate(writes)]
 
     def condition(self, unit: int | None) -> Condition:
         return Condition()

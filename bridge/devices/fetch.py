@@ -9,7 +9,7 @@ from bridge.steps import Caller, Deliver
 
 @attrs.frozen(eq=False)
 class Fetch:
-    """One planned transaction, as a `Trip`.
+    """One planned transaction, as a `TransactionStep`.
 
     `run` calls its first `Deliver` if one reply gave all the results. If the device would not take the transaction, and
     the parts were read one by one, it calls the second: those results are from different moments.

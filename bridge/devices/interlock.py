@@ -10,15 +10,15 @@ from collections.abc import Callable, Sequence
 from functools import partial
 
 from bridge.devices.base import Device
-from bridge.steps import GONE, Caller, Deliver, Step, Trip, in_turn
+from bridge.steps import GONE, Caller, Deliver, Step, TransactionStep, in_turn
 from bridge.values.points import Point
 from protocols import bits
 from protocols.model import Area, Cause, Fault, Read, Result, Write
 from protocols.switching import Effect
 
 HELD_BACK = Fault(Cause.BUSY, "the bit was not turned on, since one that belongs with it could not be turned off")
-Planned = tuple[Sequence[int], Trip]  # a trip, and the numbers of the writes that it does
-Spot = tuple[Area, int]
+Planned = tuple[Sequence[int], TransactionStep]  # a trip, and the numbers of the writes that it does
+BitAddress = tuple[Area, int]
 Results = list[tuple[int, Result]]
 
 
@@ -40,27 +40,27 @@ def _may_be_on(result: Result) -> bool:
     return isinstance(result, Fault) and (result.cause not in (Cause.UNANSWERED, Cause.ADDRESS) or result is GONE)
 
 
-def interlocked(writes: Sequence[Write], planned: Sequence[Planned]) -> list[Trip]:
+def interlocked(writes: Sequence[Write], planned: Sequence[Planned]) -> list[TransactionStep]:
     """The trips in the order of sending. Those of bits that lie end to end become one."""
     if len(planned) < 2 or not any(map(_is_bits, writes)):
-        return [trip for _, trip in planned]
+        return [transaction for _, transaction in planned]
 
     def effect(each: Planned) -> Effect:
         return effect_of([writes[number] for number in each[0]])
 
-    trips: list[tuple[Effect, Trip]] = []
-    for family in _families(writes, planned):
-        effects = set(map(effect, family))
-        if len(family) == 1 or effects in ({Effect.OFF}, {Effect.ON}):
-            trips += [(effect(each), each[1]) for each in family]
+    transactions: list[tuple[Effect, TransactionStep]] = []
+    for group in _adjacent_groups(writes, planned):
+        effects = set(map(effect, group))
+        if len(group) == 1 or effects in ({Effect.OFF}, {Effect.ON}):
+            transactions += [(effect(each), each[1]) for each in group]
         else:
-            trips.append((Effect.BOTH, partial(_one_after_another, writes, sorted(family, key=effect))))
-    return [trip for _, trip in sorted(trips, key=lambda each: each[0])]
+            transactions.append((Effect.BOTH, partial(_one_after_another, writes, sorted(group, key=effect))))
+    return [transaction for _, transaction in sorted(transactions, key=lambda each: each[0])]
 
 
-def _families(writes: Sequence[Write], planned: Sequence[Planned]) -> list[list[Planned]]:
+def _adjacent_groups(writes: Sequence[Write], planned: Sequence[Planned]) -> list[list[Planned]]:
     """The trips, grouped where a bit of one follows a bit of another."""
-    family_of = list(range(len(planned)))
+    group_of = list(range(len(planned)))
     switches = [
         (at, writes[number])
         for at, (numbers, _) in enumerate(planned)
@@ -70,20 +70,20 @@ def _families(writes: Sequence[Write], planned: Sequence[Planned]) -> list[list[
     ends = {(write.area, write.start + write.size): at for at, write in switches}
 
     def head(at: int) -> int:
-        while family_of[at] != at:
-            at = family_of[at]
+        while group_of[at] != at:
+            at = group_of[at]
         return at
 
     for at, write in switches:
         if (neighbour := ends.get((write.area, write.start))) is not None:
-            family_of[head(at)] = head(neighbour)
-    families: dict[int, list[Planned]] = {}
+            group_of[head(at)] = head(neighbour)
+    groups: dict[int, list[Planned]] = {}
     for at, each in enumerate(planned):
-        families.setdefault(head(at), []).append(each)
-    return list(families.values())
+        groups.setdefault(head(at), []).append(each)
+    return list(groups.values())
 
 
-def _one_after_another(writes: Sequence[Write], family: Sequence[Planned], caller: Caller, deliver: Deliver) -> None:
+def _one_after_another(writes: Sequence[Write], group: Sequence[Planned], caller: Caller, deliver: Deliver) -> None:
     stuck: list[Result] = []
 
     def note(deliver: Deliver, results: Results) -> None:
@@ -92,13 +92,13 @@ def _one_after_another(writes: Sequence[Write], family: Sequence[Planned], calle
                 stuck.append(result)
         deliver(results)
 
-    def guarded(numbers: Sequence[int], trip: Trip, caller: Caller, deliver: Deliver) -> None:
+    def guarded(numbers: Sequence[int], transaction: TransactionStep, caller: Caller, deliver: Deliver) -> None:
         if stuck and effect_of([writes[number] for number in numbers]) is not Effect.OFF:
             deliver([(number, GONE if caller.gone else HELD_BACK) for number in numbers])
         else:
-            trip(caller, partial(note, deliver))
+            transaction(caller, partial(note, deliver))
 
-    in_turn([partial(guarded, *each) for each in family])(caller, deliver)
+    in_turn([partial(guarded, *each) for each in group])(caller, deliver)
 
 
 class Interlock(Device):
@@ -110,9 +110,9 @@ class Interlock(Device):
 
     def __init__(self, device: Callable[[], Device]) -> None:
         self._device = device  # which a reload may replace
-        self._switches: Counter[Spot] = Counter()  # during a reload, two transfers may have the same point
-        self._wanted_off: set[Spot] = set()
-        self._not_off: set[Spot] = set()  # of those, the ones that the device has not confirmed
+        self._switches: Counter[BitAddress] = Counter()  # during a reload, two transfers may have the same point
+        self._wanted_off: set[BitAddress] = set()
+        self._not_off: set[BitAddress] = set()  # of those, the ones that the device has not confirmed
 
     @property
     def is_needed(self) -> bool:
@@ -120,22 +120,22 @@ class Interlock(Device):
 
     def add(self, point: Point) -> None:
         if point.layout.kind == "bool":
-            self._switches[_spot(point.read)] += 1
+            self._switches[_address_of(point.read)] += 1
 
     def remove(self, point: Point) -> None:
         if point.layout.kind == "bool":
-            self._switches -= Counter([_spot(point.read)])
+            self._switches -= Counter([_address_of(point.read)])
             self._wanted_off &= self._switches.keys()
             self._not_off &= self._wanted_off
 
-    def expect(self, spot: Spot, *, on: bool) -> None:
+    def expect(self, address: BitAddress, *, on: bool) -> None:
         """Called before any write of the cycle is sent, since the block's points may go in several batches."""
         if on:
-            self._wanted_off.discard(spot)
-            self._not_off.discard(spot)
-        elif spot in self._switches and spot not in self._wanted_off:
-            self._wanted_off.add(spot)
-            self._not_off.add(spot)
+            self._wanted_off.discard(address)
+            self._not_off.discard(address)
+        elif address in self._switches and address not in self._wanted_off:
+            self._wanted_off.add(address)
+            self._not_off.add(address)
 
     def reader(self, unit: int | None, read: Read, max_age: float = 0.0) -> Step:
         return self._device().reader(unit, read, max_age)
@@ -143,36 +143,39 @@ class Interlock(Device):
     def writer(self, unit: int | None, write: Write) -> Step:
         return self._device().writer(unit, write)
 
-    def writers(self, unit: int | None, writes: Sequence[Write]) -> Sequence[Trip]:
+    def writers(self, unit: int | None, writes: Sequence[Write]) -> Sequence[TransactionStep]:
         everything = range(len(writes))
-        switches = [number for number in everything if _spot(writes[number]) in self._switches]
+        switches = [number for number in everything if _address_of(writes[number]) in self._switches]
         off = [number for number in switches if not any(writes[number].data)]
         on = [number for number in switches if number not in off]
-        others_are_off = self._not_off <= {_spot(writes[number]) for number in off}
+        others_are_off = self._not_off <= {_address_of(writes[number]) for number in off}
 
         def note(numbers: Sequence[int], deliver: Deliver, results: Results) -> None:
             results = [(numbers[at], result) for at, result in results]
-            self._not_off -= {_spot(writes[at]) for at, result in results if at in off and not _may_be_on(result)}
+            self._not_off -= {_address_of(writes[at]) for at, result in results if at in off and not _may_be_on(result)}
             deliver(results)
 
-        def noted(numbers: Sequence[int], trip: Trip, caller: Caller, deliver: Deliver) -> None:
-            trip(caller, partial(note, numbers, deliver))
+        def noted(numbers: Sequence[int], transaction: TransactionStep, caller: Caller, deliver: Deliver) -> None:
+            transaction(caller, partial(note, numbers, deliver))
 
-        def trips(numbers: Sequence[int]) -> list[Trip]:
+        def transactions(numbers: Sequence[int]) -> list[TransactionStep]:
             planned = self._device().writers(unit, [writes[number] for number in numbers]) if numbers else ()
-            return [partial(noted, numbers, trip) for trip in planned]
+            return [partial(noted, numbers, transaction) for transaction in planned]
 
         def turn_on(caller: Caller, deliver: Deliver) -> None:
             if self._not_off:
                 deliver([(number, GONE if caller.gone else HELD_BACK) for number in on])
             else:
-                in_turn(trips(on))(caller, deliver)
+                in_turn(transactions(on))(caller, deliver)
 
-        together = trips(everything)
+        together = transactions(everything)
         if not on or (others_are_off and len(together) == 1):
             return together
-        return [*trips([number for number in everything if number not in switches]), in_turn([*trips(off), turn_on])]
+        return [
+            *transactions([number for number in everything if number not in switches]),
+            in_turn([*transactions(off), turn_on]),
+        ]
 
 
-def _spot(span: Read | Write) -> Spot:
+def _address_of(span: Read | Write) -> BitAddress:
     return span.area, span.start

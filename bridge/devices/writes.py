@@ -22,7 +22,7 @@ Ordered = list[tuple[int, Write]]  # in the order of sending, each with the numb
 
 
 @attrs.define(eq=False)  # one is made for every write, and a frozen one takes three times as long to make
-class Part:
+class WritePart:
     """One value of a block."""
 
     device: Device
@@ -33,7 +33,7 @@ class Part:
     value: object = None  # of a point, as it was given
 
     @classmethod
-    def of(cls, device: Device, unit: int | None, point: Point, value: object) -> "Part":
+    def of(cls, device: Device, unit: int | None, point: Point, value: object) -> "WritePart":
         def make(factor: Fraction) -> Write | Fault:
             try:
                 return point.encode(value, factor)
@@ -43,14 +43,14 @@ class Part:
         return cls(device, unit, make, point, value=value)
 
 
-def _command(part: Part) -> Write:
+def _command(part: WritePart) -> Write:
     """What stands for a scaled write before it can be encoded, so that its link can tell a new value from a repeat."""
     assert part.point
     read = part.point.read
     return Write(read.area, read.start, read.size, repr(part.value).encode())
 
 
-def prepare(parts: Sequence[Part], caller: Caller, done: Callable[[Ordered | Fault], None]) -> None:
+def prepare(parts: Sequence[WritePart], caller: Caller, done: Callable[[Ordered | Fault], None]) -> None:
     """Read the scale factors, and check every part. Nothing is written."""
     factors: dict[tuple[Device, int | None, Read], bytes] = {}
     wanted = {place: part for part in reversed(parts) if (place := _factor_place(part))}
@@ -90,11 +90,11 @@ def prepare(parts: Sequence[Part], caller: Caller, done: Callable[[Ordered | Fau
     sequence([reading(place) for place in reversed(wanted) if place not in factors])(caller, encode)
 
 
-def _factor_place(part: Part) -> tuple[Device, int | None, Read] | None:
+def _factor_place(part: WritePart) -> tuple[Device, int | None, Read] | None:
     return (part.device, part.unit, part.point.scale_from.read) if part.point and part.point.scale_from else None
 
 
-def _factor_within(parts: Sequence[Part], device: Device, unit: int | None, factor: Read) -> bytes | None:
+def _factor_within(parts: Sequence[WritePart], device: Device, unit: int | None, factor: Read) -> bytes | None:
     """A block that sets a scale factor means its values by that one, and not by the one that it replaces."""
     for part in parts:
         write = part.write
@@ -107,7 +107,7 @@ def _factor_within(parts: Sequence[Part], device: Device, unit: int | None, fact
     return None
 
 
-def _encoded(part: Part, factor: bytes) -> Write | Fault:
+def _encoded(part: WritePart, factor: bytes) -> Write | Fault:
     if isinstance(part.write, Write):
         return part.write
     if not (part.point and (exponent := part.point.exponent)):
@@ -116,14 +116,14 @@ def _encoded(part: Part, factor: bytes) -> Write | Fault:
     return _about_factor(part, split) if isinstance(split, Fault) else part.write(split[1])
 
 
-def _about_factor(part: Part, fault: Fault) -> Fault:
+def _about_factor(part: WritePart, fault: Fault) -> Fault:
     assert part.point
     if fault.cause is Cause.UNANSWERED:  # the caller has gone, and knows this fault by its identity
         return fault
     return attrs.evolve(fault, detail=f"the scale factor of {part.point.name}: {fault.detail}")
 
 
-def _in_safe_order(parts: Sequence[Part], writes: Sequence[Write]) -> Ordered:
+def _in_safe_order(parts: Sequence[WritePart], writes: Sequence[Write]) -> Ordered:
     """The sender's order, except that no bit turns on before all have turned off that are to."""
     given = list(enumerate(writes))
     switches: list[Switching[int]] = []
@@ -151,7 +151,7 @@ def _in_safe_order(parts: Sequence[Part], writes: Sequence[Write]) -> Ordered:
     return [(number, write) for _, number, write in sorted(placed, key=lambda each: each[:2])]
 
 
-def _overlap(parts: Sequence[Part], writes: Sequence[Write]) -> bool:
+def _overlap(parts: Sequence[WritePart], writes: Sequence[Write]) -> bool:
     """Where a request names one place twice, the last value must stay the last."""
     spans = sorted(
         ((id(part.device), write.area.name), write.start, write.start + write.size)
@@ -161,7 +161,7 @@ def _overlap(parts: Sequence[Part], writes: Sequence[Write]) -> bool:
     return any(one[0] == other[0] and other[1] < one[2] for one, other in pairwise(spans))
 
 
-def block_writer(parts: Sequence[Part]) -> Step:
+def block_writer(parts: Sequence[WritePart]) -> Step:
     if not parts:
         return constant(b"")
     if len(parts) == 1 and isinstance(write := parts[0].write, Write):
@@ -181,4 +181,4 @@ def block_writer(parts: Sequence[Part]) -> Step:
 
 
 def point_writer(device: Device, unit: int | None, point: Point, value: object) -> Step:
-    return block_writer([Part.of(device, unit, point, value)])
+    return block_writer([WritePart.of(device, unit, point, value)])

@@ -4,7 +4,7 @@ import hashlib
 import ssl
 from pathlib import Path
 
-from bridge.links.connection import words
+from bridge.links.connection import error_text
 from bridge.links.files import read_file
 from protocols.options import OptionError
 
@@ -13,7 +13,7 @@ MAX_MEGABYTES = 8
 
 def explain(error: Exception) -> str:
     reason = getattr(error, "verify_message", None) or getattr(error, "reason", None)
-    return reason.replace("_", " ").lower() if reason else words(error)
+    return reason.replace("_", " ").lower() if reason else error_text(error)
 
 
 def _no_password() -> bytes:

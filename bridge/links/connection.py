@@ -12,7 +12,7 @@ from time import perf_counter
 import attrs
 import trio
 
-from bridge.loop.reactor import is_readable, poller
+from bridge.loop.reactor import is_readable, reactor
 
 MAX_BACKLOG = 64 * 1024
 _CHUNK = 4096  # a flooding peer gets this much work done for each of its turns
@@ -86,11 +86,11 @@ class FileConnection(Connection):
         self._nursery = nursery
         self._backlog = bytearray()
         self._gathered = b""
-        self._poller = poller()
+        self._reactor = reactor()
         self.since = perf_counter()  # nothing came before this
 
     async def pump(self, receive: Receiver) -> None:
-        descriptor, overdue, failures = self.descriptor, self._poller.overdue, []
+        descriptor, overdue, failures = self.descriptor, self._reactor.overdue, []
 
         def ready() -> None:
             try:
@@ -98,7 +98,7 @@ class FileConnection(Connection):
             except BlockingIOError:
                 return
             except OSError as error:
-                self.close(words(error))
+                self.close(error_text(error))
                 return
             try:
                 if overdue and descriptor in overdue and data:
@@ -109,24 +109,24 @@ class FileConnection(Connection):
                     return
             except Exception as error:  # raised in the connection's own task, which it ends
                 failures.append(error)
-            self._poller.forget(descriptor)
+            self._reactor.forget(descriptor)
             self._ended.set()
 
         if not self.closed:
-            self._poller.watch(descriptor, ready, self.since)
+            self._reactor.watch(descriptor, ready, self.since)
             try:
                 await self._ended.wait()
             finally:
                 if not self.closed:  # or the number may be another file's by now
-                    self._poller.forget(descriptor)
+                    self._reactor.forget(descriptor)
         if failures:
             raise failures[0]
 
     def _receive_late(self, receive: Receiver, data: bytes) -> None:
-        longest = perf_counter() - self._poller.overdue[self.descriptor]
+        longest = perf_counter() - self._reactor.overdue[self.descriptor]
         drained = not self.readable() if self.datagrams else len(data) < _CHUNK
         if drained:
-            del self._poller.overdue[self.descriptor]
+            del self._reactor.overdue[self.descriptor]
         self.waited = self._waited(longest, drained=drained)
         try:
             receive(data)
@@ -139,14 +139,14 @@ class FileConnection(Connection):
 
     def pull(self) -> None:
         if not self.closed:
-            self._poller.pull(self.descriptor)
+            self._reactor.pull(self.descriptor)
 
     def send_soon(self, data: bytes) -> None:
-        if not self._poller.batching or self.datagrams:
+        if not self._reactor.batching or self.datagrams:
             self.send(data)
             return
         if not self._gathered:
-            self._poller.after_batch.append(self.send_gathered)
+            self._reactor.after_batch.append(self.send_gathered)
         self._gathered += data
 
     def send_gathered(self) -> None:
@@ -173,7 +173,7 @@ class FileConnection(Connection):
         except BlockingIOError:
             return 0
         except OSError as error:
-            self.close(words(error))
+            self.close(error_text(error))
             return 0
 
     async def _drain(self) -> None:
@@ -189,7 +189,7 @@ class FileConnection(Connection):
         return self.closed or is_readable(self.descriptor)
 
     def _release(self) -> None:
-        self._poller.forget(self.descriptor)
+        self._reactor.forget(self.descriptor)
         trio.lowlevel.notify_closing(self.descriptor)
         self._close_file()
 
@@ -197,6 +197,6 @@ class FileConnection(Connection):
     def _close_file(self) -> None: ...
 
 
-def words(error: BaseException) -> str:
+def error_text(error: BaseException) -> str:
     said = getattr(error, "strerror", None) or str(error) or type(error).__name__
     return said[0].lower() + said[1:]

@@ -5,7 +5,7 @@ import socket
 
 import trio
 
-from bridge.links.connection import Connection, words
+from bridge.links.connection import Connection, error_text
 from bridge.links.link import DialledLink, LinkError
 from bridge.links.sockets import SocketConnection, bind_to_interface
 
@@ -19,7 +19,9 @@ class Dialler(DialledLink):
         try:
             found = await trio.socket.getaddrinfo(where.host, where.port, type=kind)
         except OSError as error:
-            raise LinkError(f"cannot find {where.host} ({words(error)}); check the name, or use an address") from None
+            raise LinkError(
+                f"cannot find {where.host} ({error_text(error)}); check the name, or use an address"
+            ) from None
         # IPv4 first: few field devices speak IPv6, and UDP cannot tell that nobody is there.
         for family, _, _, _, address in sorted(found, key=lambda each: each[0]):
             try:
@@ -30,7 +32,7 @@ class Dialler(DialledLink):
                         connection = SocketConnection(socket.socket(fileno=sock.detach()), address, nursery)
                     break
             except OSError as error:
-                why = os.strerror(error.errno).lower() if error.errno else words(error)  # Trio's text has a tuple
+                why = os.strerror(error.errno).lower() if error.errno else error_text(error)  # Trio's text has a tuple
         else:
             raise LinkError(f"cannot connect to {where} ({why}); check its power, cable, address and port")
         if not self.spec.tls_ca:
@@ -39,5 +41,5 @@ class Dialler(DialledLink):
 
         return await tls.secure(connection, self.spec)
 
-    def turned_away(self, reason: str) -> str:
+    def describe_early_close(self, reason: str) -> str:
         return f"{self.spec} ends the connection at once ({reason}); it may have no free connection, or refuse this box"

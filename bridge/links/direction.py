@@ -34,19 +34,19 @@ class RtsSwitch:
     def __init__(self, descriptor: int, level: str, char_time: float) -> None:
         self._descriptor, self._char_time = descriptor, char_time
         requests = termios.TIOCMBIS, termios.TIOCMBIC
-        self._take, self._release = requests if level == "high" else requests[::-1]
+        self._assert, self._deassert = requests if level == "high" else requests[::-1]
         self._changed = threading.Condition()
         self._sent_at = 0.0
-        self._turn = 0  # counts writes, so that the end of one frame never releases the next
+        self._write_number = 0  # counts writes, so that the end of one frame never releases the next
         self._due = self._closed = False
         threading.Thread(target=self._run, name="rts", daemon=True).start()
 
-    def take(self) -> None:
+    def assert_rts(self) -> None:
         """Before a write. Raises OSError."""
         with self._changed:
-            self._turn += 1
+            self._write_number += 1
             self._due = False
-            fcntl.ioctl(self._descriptor, self._take, _RTS)
+            fcntl.ioctl(self._descriptor, self._assert, _RTS)
 
     def wrote(self, size: int, *, more: bool) -> None:
         """After it. With `more` to come, RTS stays held."""
@@ -62,13 +62,13 @@ class RtsSwitch:
             self._changed.notify()
 
     def _run(self) -> None:
-        while (turn := self._await_end()) is not None:
+        while (write_number := self._await_end()) is not None:
             with suppress(termios.error):
                 termios.tcdrain(self._descriptor)
-            with self._changed, suppress(OSError):  # a port that has failed is reported by the next `take`
-                if turn == self._turn and not self._closed:
+            with self._changed, suppress(OSError):  # a port that has failed is reported by the next `assert_rts`
+                if write_number == self._write_number and not self._closed:
                     self._due = False
-                    fcntl.ioctl(self._descriptor, self._release, _RTS)
+                    fcntl.ioctl(self._descriptor, self._deassert, _RTS)
 
     def _await_end(self) -> int | None:
         """The turn whose bytes have had their time, and one character's more for a late start. None once closed."""
@@ -76,6 +76,6 @@ class RtsSwitch:
             while not self._closed:
                 left = self._sent_at + self._char_time - time.monotonic()
                 if self._due and left <= 0:
-                    return self._turn
+                    return self._write_number
                 self._changed.wait(left if self._due else None)
         return None

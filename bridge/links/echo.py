@@ -8,7 +8,7 @@ from protocols.model import Trouble
 FOUND = Trouble(
     "echo", "the line echoes what the bridge sends, which is now dropped; on a serial port, set echo = true"
 )
-_LATEST = 0.25  # that an echo comes, after its frame has left
+_LONGEST_ECHO_DELAY = 0.25  # that an echo comes, after its frame has left
 _TWICE_IN_A_ROW = 2
 
 
@@ -58,7 +58,7 @@ class ReplyEcho:
         """`is_request`: a master might send the same bytes."""
         on_wire = len(frame) * self._char_time
         self.expected, self._is_request = frame, is_request
-        self._soonest, self._latest = now + 2 * on_wire + self._silence, now + on_wire + _LATEST
+        self._soonest, self._latest = now + 2 * on_wire + self._silence, now + on_wire + _LONGEST_ECHO_DELAY
 
     def strip(self, data: bytes, came: float) -> bytes:
         """What is left for the framer. Bytes that may begin the echo are held back."""

@@ -4,7 +4,7 @@ import os
 import stat
 from pathlib import Path
 
-from bridge.links.connection import words
+from bridge.links.connection import error_text
 from protocols.options import text
 
 
@@ -28,7 +28,7 @@ def read_file(path: Path, megabytes: int) -> bytes:
         with open(os.open(path, os.O_RDONLY | os.O_NONBLOCK | os.O_NOCTTY), "rb") as file:
             data = (file.read(most + 1) or b"") if status.st_size <= most else None
     except OSError as error:
-        raise ValueError(f"cannot read it ({words(error)}); check the name and its permissions") from None
+        raise ValueError(f"cannot read it ({error_text(error)}); check the name and its permissions") from None
     if data is None or len(data) > most:
         raise ValueError(f"the file is larger than {megabytes} MB, the most that is read")
     return data

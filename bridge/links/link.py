@@ -47,7 +47,7 @@ class Link(ABC):
     async def prepare(self) -> None:  # noqa: B027
         """Whatever `claim` needs that may take long. Raises LinkError."""
 
-    async def try_out(self) -> None:  # noqa: B027
+    async def check_opens(self) -> None:  # noqa: B027
         """Raise LinkError if a port of this box cannot be opened."""
 
     def claim(self) -> None:  # noqa: B027
@@ -63,7 +63,7 @@ class Link(ABC):
     async def serve(self, user: LinkUser, nursery: trio.Nursery) -> None:
         """Hand every connection to `user`, until cancelled."""
 
-    async def _attend(self, use: Callable[[Connection], Awaitable[None]], connection: Connection) -> None:
+    async def _run_connection(self, use: Callable[[Connection], Awaitable[None]], connection: Connection) -> None:
         try:
             await use(connection)
         except Exception:  # a failure ends one connection, never the nursery
@@ -79,7 +79,7 @@ class DialledLink(Link):
     async def open(self, nursery: trio.Nursery) -> Connection:
         """Raises LinkError."""
 
-    def turned_away(self, reason: str) -> str:
+    def describe_early_close(self, reason: str) -> str:
         return f"lost {self.spec} ({reason})"
 
     async def serve(self, user: LinkUser, nursery: trio.Nursery) -> None:
@@ -101,10 +101,10 @@ class DialledLink(Link):
                     connection.close("its settings have changed")
                     continue
                 opened = trio.current_time()
-                await self._attend(user.use, connection)
+                await self._run_connection(user.use, connection)
                 if connection.proven or trio.current_time() - opened > SETTLED:
                     delay = FIRST_RETRY
                     continue
-                user.link_down(self.turned_away(connection.reason))
+                user.link_down(self.describe_early_close(connection.reason))
             await trio.sleep(delay)
             delay = min(delay * 2, LONGEST_RETRY)

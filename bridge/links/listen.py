@@ -12,10 +12,10 @@ from typing import Any
 import trio
 
 from bridge.links import sockets
-from bridge.links.connection import Connection, Receiver, Waited, words
+from bridge.links.connection import Connection, Receiver, Waited, error_text
 from bridge.links.link import Link, LinkError, LinkUser
 from bridge.links.spec import LinkSpec
-from bridge.loop.reactor import is_readable, poller
+from bridge.loop.reactor import is_readable, reactor
 
 log = logging.getLogger(__name__)
 MAX_HANDSHAKES = 32
@@ -56,7 +56,7 @@ class Listener(Link):
 
     def _unbind(self) -> None:
         while self._sockets:
-            poller().forget(self._sockets[-1].fileno())
+            reactor().forget(self._sockets[-1].fileno())
             self._sockets.pop().close()
 
     async def serve(self, user: LinkUser, nursery: trio.Nursery) -> None:
@@ -94,30 +94,30 @@ class Listener(Link):
 
     def _watch(self) -> None:
         for sock in self._sockets if self._serving else ():
-            poller().watch(sock.fileno(), partial(self._ready, sock))
+            reactor().watch(sock.fileno(), partial(self._ready, sock))
 
     def _ready(self, sock: socket.socket) -> None:
         assert self._serving
-        overdue = poller().overdue
+        overdue = reactor().overdue
         try:
-            self._take(sock, *self._serving, overdue.get(sock.fileno()))
+            self._accept(sock, *self._serving, overdue.get(sock.fileno()))
             if sock.fileno() in overdue and not is_readable(sock.fileno()):
                 del overdue[sock.fileno()]
         except (BlockingIOError, ConnectionError):
             pass
         except OSError as error:
-            log.warning("%s: cannot take a client (%s)", self.name, words(error))
+            log.warning("%s: cannot take a client (%s)", self.name, error_text(error))
             since = overdue.get(sock.fileno(), perf_counter() - 0.1)
-            poller().forget(sock.fileno())
+            reactor().forget(sock.fileno())
             self._serving[1].start_soon(self._watch_later, sock, since)
 
     async def _watch_later(self, sock: socket.socket, since: float) -> None:
         await trio.sleep(0.1)
         if sock in self._sockets:
-            poller().watch(sock.fileno(), partial(self._ready, sock), since)
+            reactor().watch(sock.fileno(), partial(self._ready, sock), since)
 
     @abstractmethod
-    def _take(self, sock: socket.socket, user: LinkUser, nursery: trio.Nursery, since: float | None) -> None:
+    def _accept(self, sock: socket.socket, user: LinkUser, nursery: trio.Nursery, since: float | None) -> None:
         """`since`: the stall began then, if there was one."""
 
 
@@ -126,7 +126,7 @@ class TcpListener(Listener):
         super().__init__(spec, name)
         self._handshakes: list[Connection] = []
 
-    def _take(self, sock: socket.socket, user: LinkUser, nursery: trio.Nursery, since: float | None) -> None:
+    def _accept(self, sock: socket.socket, user: LinkUser, nursery: trio.Nursery, since: float | None) -> None:
         client, address = sock.accept()
         if client.fileno() >= resource.getrlimit(resource.RLIMIT_NOFILE)[0] - _SPARE_DESCRIPTORS:
             log.warning("%s: out of file descriptors, so clients are turned away; raise LimitNOFILE", self.name)
@@ -137,7 +137,7 @@ class TcpListener(Listener):
             use = partial(self._use_securely, user) if self.spec.tls_ca else user.use
             connection = sockets.SocketConnection(client, address, nursery)
             connection.since = since or connection.since
-            nursery.start_soon(self._attend, use, connection)
+            nursery.start_soon(self._run_connection, use, connection)
 
     async def _use_securely(self, user: LinkUser, plain: Connection) -> None:
         from bridge.links import tls
@@ -154,7 +154,7 @@ class TcpListener(Listener):
         finally:
             self._handshakes.remove(plain)
         if spec == self.spec and user.admits(str(plain.host)):  # a reload may have come during the handshake
-            await self._attend(user.use, secured)
+            await self._run_connection(user.use, secured)
 
 
 class _Peer(Connection):
@@ -167,7 +167,7 @@ class _Peer(Connection):
         self.socket, self.local = sock, sock.getsockname()
         self._address = address
         self._heard = 0.0
-        self._early: list[tuple[bytes, float]] = []  # until its task has started: each, and when it came
+        self._queued: list[tuple[bytes, float]] = []  # until its task has started: each, and when it came
         self._receive: Receiver | None = None
 
     def deliver(self, data: bytes, age: float) -> None:
@@ -176,15 +176,15 @@ class _Peer(Connection):
             self.waited = Waited(age, age) if age else None
             self._receive(data)
         else:
-            self._early.append((data, perf_counter() - age))
+            self._queued.append((data, perf_counter() - age))
 
     def pull(self) -> None:
-        poller().pull(self.socket.fileno())
+        reactor().pull(self.socket.fileno())
 
     async def pump(self, receive: Receiver) -> None:
         self._receive = receive
-        while self._early:
-            data, came = self._early.pop(0)
+        while self._queued:
+            data, came = self._queued.pop(0)
             self.deliver(data, perf_counter() - came)
         while not self.closed and trio.current_time() < self._heard + PEER_EXPIRY:
             with trio.move_on_at(self._heard + PEER_EXPIRY):
@@ -196,7 +196,7 @@ class _Peer(Connection):
             self.socket.sendto(data, self._address)
 
     def _release(self) -> None:
-        self._early.clear()
+        self._queued.clear()
 
 
 class UdpListener(Listener):
@@ -211,7 +211,7 @@ class UdpListener(Listener):
         for peer in self._peers.values():
             peer.socket = bound.get(peer.local, peer.socket)
 
-    def _take(self, sock: socket.socket, user: LinkUser, nursery: trio.Nursery, since: float | None) -> None:
+    def _accept(self, sock: socket.socket, user: LinkUser, nursery: trio.Nursery, since: float | None) -> None:
         data, address = sock.recvfrom(8192)
         if not data:
             return
@@ -220,11 +220,11 @@ class UdpListener(Listener):
             if not user.admits(sockets.host_of(address)):
                 return
             peer = self._peers[address] = _Peer(sock, address)
-            nursery.start_soon(self._keep, user, peer, address)
+            nursery.start_soon(self._serve_peer, user, peer, address)
         peer.socket = sock
         peer.deliver(data, sockets.datagram_age(sock, perf_counter() - since) if since else 0.0)
 
-    async def _keep(self, user: LinkUser, peer: _Peer, address: Any) -> None:
-        await self._attend(user.use, peer)
+    async def _serve_peer(self, user: LinkUser, peer: _Peer, address: Any) -> None:
+        await self._run_connection(user.use, peer)
         if self._peers.get(address) is peer:
             del self._peers[address]

@@ -10,7 +10,7 @@ from contextlib import suppress
 import serial
 import trio
 
-from bridge.links.connection import Connection, FileConnection, Receiver, words
+from bridge.links.connection import Connection, FileConnection, Receiver, error_text
 from bridge.links.direction import RtsSwitch, enable_rs485
 from bridge.links.link import DialledLink, LinkError
 from bridge.links.spec import LinkSpec
@@ -75,9 +75,9 @@ class SerialConnection(FileConnection):
         if not self._rts:
             return super()._write(data)
         try:
-            self._rts.take()
+            self._rts.assert_rts()
         except OSError as error:
-            self.close(f"cannot switch RTS: {words(error)}")
+            self.close(f"cannot switch RTS: {error_text(error)}")
             return 0
         written = super()._write(data)
         self._rts.wrote(written, more=written < len(data))
@@ -132,7 +132,7 @@ def _open(spec: LinkSpec) -> serial.Serial:
 
 
 class SerialLink(DialledLink):
-    async def try_out(self) -> None:
+    async def check_opens(self) -> None:
         _close(await self._open_port())
 
     async def open(self, nursery: trio.Nursery) -> Connection:
@@ -143,6 +143,6 @@ class SerialLink(DialledLink):
             return await trio.to_thread.run_sync(_open, self.spec)
         except (OSError, ValueError, termios.error) as error:
             number = getattr(error, "errno", None)
-            why = os.strerror(number).lower() if number else words(error)
+            why = os.strerror(number).lower() if number else error_text(error)
             advice = _ADVICE.get(number or 0, "check that it is a serial port, and that it supports these settings")
             raise LinkError(f"cannot open {self.spec.serial} ({why}); {advice}") from None

@@ -13,7 +13,7 @@ from typing import Any
 
 import trio
 
-from bridge.links.connection import MAX_BACKLOG, FileConnection, Waited, words
+from bridge.links.connection import MAX_BACKLOG, FileConnection, Waited, error_text
 from bridge.links.link import LinkError
 from bridge.links.spec import Endpoint
 from bridge.loop.reactor import is_readable
@@ -57,7 +57,7 @@ def _kind(where: Endpoint) -> socket.SocketKind:
 
 def _cannot_listen(where: Endpoint, error: Exception) -> LinkError:
     advice = _BIND_ADVICE.get(getattr(error, "errno", 0), "check the address")
-    return LinkError(f"cannot listen on {where} ({words(error)}): {advice}")
+    return LinkError(f"cannot listen on {where} ({error_text(error)}): {advice}")
 
 
 async def look_up(where: Endpoint) -> Addresses:

@@ -19,14 +19,14 @@ import trio
 log = logging.getLogger(__name__)
 _SLICE = 0.004
 _GAP = 0.001
-WATCH_EVERY = 0.1
-_STALL = 1.5 * WATCH_EVERY
+STALL_CHECK_EVERY = 0.1
+_STALL = 1.5 * STALL_CHECK_EVERY
 _DENSE_AFTER = 8  # turns in a row, each within the gap of the last
 _PULLS = 16
-_current = trio.lowlevel.RunVar["Poller"]("poller")
+_current = trio.lowlevel.RunVar["Reactor"]("reactor")
 
 
-class Poller:
+class Reactor:
     def __init__(self) -> None:
         self.batching = False  # more events are being handled, so output may wait for `after_batch`
         self.after_batch: list[Callable[[], None]] = []
@@ -42,12 +42,12 @@ class Poller:
         if perf_counter() - since > self._stall and is_readable(descriptor):
             self.overdue[descriptor] = since
 
-    def keep_watch(self) -> None:
+    def check_for_stalls(self) -> None:
         """Stalls are noticed from the first call on. It must then be called every WATCH_EVERY."""
-        self._look_up()
+        self._note_awake()
         self._stall = _STALL
 
-    def _look_up(self) -> None:
+    def _note_awake(self) -> None:
         if (now := perf_counter()) - self._awake > self._stall:
             self._mark_overdue()
         self._awake = now
@@ -61,7 +61,7 @@ class Poller:
         for _ in range(_PULLS):
             if not ((ready := self._ready.get(descriptor)) and is_readable(descriptor)):
                 return
-            self._look_up()
+            self._note_awake()
             ready()
 
     def forget(self, descriptor: int) -> None:
@@ -90,7 +90,7 @@ class Poller:
         for descriptor, _ in events:
             if ready := self._ready.get(descriptor):
                 try:
-                    if (now := perf_counter()) - self._awake > self._stall:  # `_look_up`, without the call
+                    if (now := perf_counter()) - self._awake > self._stall:  # `_note_awake`, without the call
                         self._mark_overdue()
                     self._awake = now
                     ready()
@@ -110,10 +110,10 @@ def is_readable(descriptor: int, events: int = select.POLLIN) -> bool:
     return bool(poll.poll(0))
 
 
-def poller() -> Poller:
+def reactor() -> Reactor:
     try:
         return _current.get()
     except LookupError:
-        _current.set(made := Poller())
+        _current.set(made := Reactor())
         trio.lowlevel.spawn_system_task(made._run)
         return made

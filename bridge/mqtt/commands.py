@@ -10,7 +10,7 @@ import trio
 
 from bridge.daemon.runtime import Bridge
 from bridge.devices.base import Device
-from bridge.devices.writes import Ordered, Part, prepare
+from bridge.devices.writes import Ordered, WritePart, prepare
 from bridge.loop.condition import Condition
 from bridge.mqtt.command import Refused, WriteCommand, parse
 from bridge.mqtt.spool import Spool
@@ -107,7 +107,7 @@ class Commands:
 
     async def _prepare(self, job: _Job) -> Ordered:
         """Raises Refused, unless every value fits at the scale factor that the device has now."""
-        parts = [Part.of(job.device, None, point, value) for point, value in job.command.values]
+        parts = [WritePart.of(job.device, None, point, value) for point, value in job.command.values]
         writes: Ordered = []
 
         def step(caller: Caller, done: Done) -> None:

@@ -12,7 +12,7 @@ from contextlib import contextmanager, suppress
 from itertools import islice
 from pathlib import Path
 
-from bridge.links.connection import words
+from bridge.links.connection import error_text
 from bridge.mqtt import ledger
 from bridge.mqtt.database import FAILURES, Database, Message, is_damage, set_aside
 from bridge.mqtt.payloads import SpoolEntry
@@ -87,7 +87,7 @@ class SpoolStore:
     def _replace(self, error: Exception) -> None:
         aside = set_aside(self.path)
         self._let_go()
-        story = f"the spool cannot be used ({words(error)}); it is set aside as {aside}, and a new one is begun"
+        story = f"the spool cannot be used ({error_text(error)}); it is set aside as {aside}, and a new one is begun"
         log.warning("mqtt: %s", story)
         self.aside, self._unsaved = (time.time(), story), dict(self._seqs)
         self._db = Database(self.path)
@@ -101,7 +101,7 @@ class SpoolStore:
 
     def _give_up(self, error: Exception) -> None:
         self._let_go()
-        self._complain(f"cannot open {self.path} ({words(error)}); messages wait in memory until a restart")
+        self._complain(f"cannot open {self.path} ({error_text(error)}); messages wait in memory until a restart")
 
     def _complain(self, trouble: str) -> None:
         if not self.trouble:
@@ -114,7 +114,7 @@ class SpoolStore:
             yield
         except FAILURES as error:
             if not is_damage(error):
-                self._complain(f"cannot use {self.path} ({words(error)}); messages wait in memory")
+                self._complain(f"cannot use {self.path} ({error_text(error)}); messages wait in memory")
                 return
             try:
                 self._replace(error)
@@ -189,7 +189,7 @@ class SpoolStore:
                 self._ledger.note(self._floor, self._highest, state)
             self.ledger_trouble = ""
         except OSError as error:
-            trouble = f"cannot write {self.path}.seq ({words(error)}); after a crash, a seq may be repeated"
+            trouble = f"cannot write {self.path}.seq ({error_text(error)}); after a crash, a seq may be repeated"
             if not self.ledger_trouble:
                 log.warning("mqtt: %s", trouble)
             self.ledger_trouble = trouble

@@ -16,7 +16,7 @@ from paho.mqtt.properties import Properties
 from paho.mqtt.subscribeoptions import SubscribeOptions
 
 from bridge.links.certificates import explain
-from bridge.links.connection import words
+from bridge.links.connection import error_text
 from bridge.loop.condition import Condition
 from bridge.mqtt.broker import Broker
 
@@ -87,7 +87,9 @@ class Wire:
                 f"TLS with {broker.at} failed ({explain(error)}); check tls_ca, the name and the clocks"
             ) from None
         except OSError as error:
-            raise Lost(f"cannot connect to {broker.at} ({words(error)}); check that the broker runs there") from None
+            raise Lost(
+                f"cannot connect to {broker.at} ({error_text(error)}); check that the broker runs there"
+            ) from None
         sock = client.socket()
         assert isinstance(sock, socket.socket)
         with suppress(OSError):
@@ -95,7 +97,7 @@ class Wire:
         try:
             self._descriptor = os.dup(sock.fileno())  # to wait on, since paho closes its own without warning
         except OSError as error:
-            raise Lost(f"cannot connect to {broker.at} ({words(error)})") from None
+            raise Lost(f"cannot connect to {broker.at} ({error_text(error)})") from None
         client.on_socket_register_write = lambda *_: self._to_write.notify_all()
         client.on_connect, client.on_disconnect = self._on_connect, self._on_disconnect
         client.on_message, client.on_publish = self._on_message, self._on_answer
@@ -194,7 +196,7 @@ class Wire:
             try:
                 self._client.loop_read()
             except (ValueError, LookupError) as error:
-                raise Lost(f"{self.broker.at} has sent something that is not MQTT ({words(error)})") from None
+                raise Lost(f"{self.broker.at} has sent something that is not MQTT ({error_text(error)})") from None
             self._check()
             self.changed.notify_all()
 

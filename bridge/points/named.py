@@ -9,7 +9,7 @@ import trio
 
 from bridge.devices.base import Device
 from bridge.devices.spec import BuiltinSpec, DeviceSpec
-from bridge.devices.writes import Part, block_writer
+from bridge.devices.writes import WritePart, block_writer
 from bridge.points.scaled import gather
 from bridge.steps import Caller, Done, Trip, perform
 from bridge.values.kinds import is_kind
@@ -119,7 +119,7 @@ async def write_point(
         )
         return write
 
-    result = await perform(block_writer([Part(device, unit, make, point, value=value)]), _caller(who, patience))
+    result = await perform(block_writer([WritePart(device, unit, make, point, value=value)]), _caller(who, patience))
     is_broadcast = isinstance(result, Fault) and result.cause is Cause.UNANSWERED and written
     return result if isinstance(result, Fault) and not is_broadcast else written[0]
 

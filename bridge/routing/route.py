@@ -7,7 +7,7 @@ from functools import partial
 import attrs
 
 from bridge.devices.base import Device
-from bridge.devices.writes import Part
+from bridge.devices.writes import WritePart
 from bridge.routing.spec import RouteSpec
 from bridge.steps import Step, constant, then
 from bridge.values.layout import Conversion
@@ -81,7 +81,7 @@ class Route:
         step = self.device.reader(unit, source, self.spec.keys.max_age)
         return then(step, partial(self.present, served)) if self.spec.conversion or self.watched else step
 
-    def part(self, unit: int | None, write: Write) -> Part | Fault:
+    def part(self, unit: int | None, write: Write) -> WritePart | Fault:
         """A write that lies within this route, checked as far as it can be without its scale factor."""
         source, conversion = self.spec.source, self.spec.conversion
         if source.point and conversion and conversion.exponent and not self.spec.read_only:
@@ -91,14 +91,14 @@ class Route:
             def make(factor: Fraction) -> Write | Fault:
                 return self.translate(write, conversion.times(factor))
 
-            return Part(self.device, unit, make, source.point, value=write.data)
+            return WritePart(self.device, unit, make, source.point, value=write.data)
         translated = self.translate(write, conversion)
         if isinstance(translated, Fault):
             return translated
         if self.spec.is_padding:
-            return Part(self.device, unit, translated)
+            return WritePart(self.device, unit, translated)
         is_bits = translated.size == 1 or translated.area.grain == 1 or bool(self.end and source.at.is_bit)
-        return Part(self.device, unit, translated, source.point, is_bits and not source.point)
+        return WritePart(self.device, unit, translated, source.point, is_bits and not source.point)
 
     def translate(self, write: Write, conversion: Conversion | None) -> Write | Fault:
         """A write that lies within this route, as the device must get it."""

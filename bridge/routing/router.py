@@ -2,11 +2,11 @@
 
 from collections.abc import Callable
 
-from bridge.devices.writes import Part, block_writer
+from bridge.devices.writes import WritePart, block_writer
 from bridge.routing.modes import Modes
 from bridge.routing.route import READ_ONLY, Route
 from bridge.routing.spec import by_unit
-from bridge.routing.table import Table
+from bridge.routing.table import RouteTable
 from bridge.steps import Caller, Done, Step, constant, sequence
 from protocols.model import Cause, Fault, Native, Outcome, Read, Request
 
@@ -24,12 +24,12 @@ class Router:
         self.passed_through = {route.device for route in routes if not route.end}
         self.plans: dict[Request, Plan] = {}  # of reads, which clients repeat for ever
         self._plan_bytes = 0
-        self.tables: dict[int | None, Table] = {}
+        self.tables: dict[int | None, RouteTable] = {}
         of_spec = {id(route.spec): route for route in routes}
         for numbers, specs in by_unit(route.spec for route in routes):
-            self.tables.update(dict.fromkeys(numbers, Table(of_spec[id(spec)] for spec in specs)))
+            self.tables.update(dict.fromkeys(numbers, RouteTable(of_spec[id(spec)] for spec in specs)))
 
-    def table(self, unit: int | None) -> Table | None:
+    def table(self, unit: int | None) -> RouteTable | None:
         return self.tables.get(unit) or self.tables.get(None)
 
     def serves(self, unit: int) -> bool:
@@ -56,7 +56,7 @@ class Router:
             self.plans[request] = plan
         return plan
 
-    def compile(self, request: Request, unit: int | None, table: Table | None = None) -> Plan | Fault:
+    def compile(self, request: Request, unit: int | None, table: RouteTable | None = None) -> Plan | Fault:
         table = table or self.table(unit)
         if not table:
             if unit is None:
@@ -76,7 +76,7 @@ class Router:
             return table.reader(unit, [each for each in request.operations if isinstance(each, Read)])
         if request.unicast and _would_broadcast(table, request, unit):
             return Fault(Cause.UNIT, f"station {unit} would be a broadcast; give the route's device a unit")
-        parts: list[Part] = []
+        parts: list[WritePart] = []
         readers: list[Step] = []  # a request that does both reads after it has written
         for operation in request.operations:
             found = table.reader(unit, [operation]) if isinstance(operation, Read) else table.parts(unit, operation)
@@ -112,7 +112,7 @@ class Router:
         return sequence([_ignoring(plan) for plan in plans.values()], commits=True)
 
 
-def _would_broadcast(table: Table, request: Request, unit: int | None) -> bool:
+def _would_broadcast(table: RouteTable, request: Request, unit: int | None) -> bool:
     for each in request.operations:
         pieces = table.pieces(each.area, each.start, each.size)
         if isinstance(pieces, list) and any(route.device.takes_as_broadcast(unit) for route, _ in pieces):

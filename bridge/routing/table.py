@@ -9,17 +9,17 @@ from itertools import islice
 import attrs
 
 from bridge.devices.base import Device
-from bridge.devices.writes import Part
+from bridge.devices.writes import WritePart
 from bridge.points.scaled import gather
 from bridge.routing.route import Route
-from bridge.steps import Caller, Done, Step, Trip, sequence
+from bridge.steps import Caller, Done, Step, TransactionStep, sequence
 from protocols import bits
 from protocols.model import Area, Cause, Fault, Read, Result, Write
 
 Piece = tuple[Route, Read]  # a route, and the part of a request that it answers
 
 
-class Table:
+class RouteTable:
     def __init__(self, routes: Iterable[Route]) -> None:
         self.whole: Route | None = None
         self._routes: dict[Area, list[Route]] = {}
@@ -71,7 +71,7 @@ class Table:
             return of_reads[0][0][0].reader(unit, reads[0])
         return _Scattered(unit, of_reads).run
 
-    def parts(self, unit: int | None, write: Write) -> list[Part] | Fault:
+    def parts(self, unit: int | None, write: Write) -> list[WritePart] | Fault:
         pieces = self.pieces(write.area, write.start, write.size)
         if isinstance(pieces, Fault):
             return pieces
@@ -114,11 +114,18 @@ class _Scattered:
                 parts[numbers[at]] = part
             return done(b"")
 
-        def step_of(numbers: list[int], trip: Trip) -> Step:
-            return lambda caller, done: trip(caller, partial(place, numbers, done))
+        def step_of(numbers: list[int], transaction: TransactionStep) -> Step:
+            return lambda caller, done: transaction(caller, partial(place, numbers, done))
 
         def join(_: list[bytes]) -> bytes:
             rest = iter(parts)
             return b"".join(bits.join(sizes, list(islice(rest, len(sizes)))) for sizes in self._sizes)
 
-        sequence([step_of(numbers, trip) for numbers, trips in self._sources for trip in trips()], join)(caller, done)
+        sequence(
+            [
+                step_of(numbers, transaction)
+                for numbers, transactions in self._sources
+                for transaction in transactions()
+            ],
+            join,
+        )(caller, done)

@@ -12,7 +12,7 @@ from bridge.links.networks import within
 from bridge.observe.health import Health, Load
 from bridge.observe.trace import Tap
 from bridge.routing.router import Router
-from bridge.servers.session import Session
+from bridge.servers.session import ClientSession
 from bridge.servers.spec import ServerSpec
 
 log = logging.getLogger(__name__)
@@ -28,7 +28,7 @@ class Server(LinkUser):
         self.router = Router([])
         self.health = Health(spec.name)
         self.load = Load()
-        self.sessions: dict[int, Session] = {}
+        self.sessions: dict[int, ClientSession] = {}
         self.closing = False
         self.turned_away = 0
 
@@ -57,7 +57,7 @@ class Server(LinkUser):
             session.caller.gone = True
 
     async def drain(self) -> None:
-        while any(session.slots for session in self.sessions.values()):
+        while any(session.unanswered for session in self.sessions.values()):
             await trio.sleep(0.005)
 
     def admits(self, host: str) -> bool:
@@ -75,12 +75,12 @@ class Server(LinkUser):
 
     async def use(self, connection: Connection) -> None:
         if len(self.sessions) >= self.spec.options.max_clients:
-            idlest = min(self.sessions.values(), key=lambda session: (bool(session.slots), session.heard))
+            idlest = min(self.sessions.values(), key=lambda session: (bool(session.unanswered), session.heard))
             log.warning("%s: max_clients is reached, so the client idle for longest was closed", self.spec.name)
             idlest.connection.close("evicted")
             self._leave(idlest)
         number = next(each for each in itertools.count() if each not in self.sessions)
-        session = self.sessions[number] = Session(self, connection, number)
+        session = self.sessions[number] = ClientSession(self, connection, number)
         if self.health.state == "down":
             self.nursery.start_soon(self._confirm, connection)
         else:
@@ -97,7 +97,7 @@ class Server(LinkUser):
         if not connection.closed:
             self.health.up(f"{self.spec.link} is open again")
 
-    def _leave(self, session: Session) -> None:
+    def _leave(self, session: ClientSession) -> None:
         session.caller.gone = True
         if self.sessions.get(session.caller.number) is session:
             del self.sessions[session.caller.number]

@@ -18,7 +18,7 @@ from bridge.servers.spec import ServerSpec
 from bridge.steps import GONE, Caller
 from protocols.model import Cause, Fault, Native, Outcome, Request, Trouble
 
-_GIVEN_UP = 0.25  # a client that hung up while its request waited this long had stopped expecting a reply
+_CLIENT_GAVE_UP_AFTER = 0.25  # a client that hung up while its request waited this long had stopped expecting a reply
 _MAX_REFUSALS = 1024  # that wait for their turn to be sent
 _BUSY = Fault(Cause.BUSY, "the client has more than max_pending requests open")
 _EXPIRED = Fault(Cause.EXPIRED, "the request waited too long behind the client's others, and was not sent")
@@ -26,7 +26,7 @@ _MAY_NOT_WRITE = Fault(Cause.READ_ONLY, "the client may not write")
 _MAY_NOT_ASK = Fault(Cause.FUNCTION, "the role in the client's certificate is not in roles")
 
 
-class Owner(Protocol):
+class SessionOwner(Protocol):
     """The server, as its sessions see it. A reload replaces `router`, so a session never keeps it."""
 
     spec: ServerSpec
@@ -38,10 +38,10 @@ class Owner(Protocol):
     closing: bool
 
 
-class _Slot:
+class _PendingRequest:
     __slots__ = ("arrived", "frame", "outcome", "request", "session", "wanted")
 
-    def __init__(self, session: "Session", frame: bytes, request: Request, arrived: float) -> None:
+    def __init__(self, session: "ClientSession", frame: bytes, request: Request, arrived: float) -> None:
         self.session = session
         self.frame = frame
         self.request = request
@@ -52,15 +52,15 @@ class _Slot:
     def done(self, outcome: Outcome) -> None:
         session = self.session
         session.running -= 1
-        if len(session.slots) == 1 and not session.on_line:  # it waits for nothing, and nothing waits for it
-            session.reply(session.slots.pop(), outcome)
+        if len(session.unanswered) == 1 and not session.is_serial:  # it waits for nothing, and nothing waits for it
+            session.reply(session.unanswered.pop(), outcome)
         else:
             self.outcome = outcome
             session.advance()
 
 
-class Session:
-    def __init__(self, server: Owner, connection: Connection, number: int) -> None:
+class ClientSession:
+    def __init__(self, server: SessionOwner, connection: Connection, number: int) -> None:
         spec = server.spec
         self.connection = connection
         self.caller = Caller(connection.peer, number=number, push=self._push)
@@ -70,14 +70,14 @@ class Session:
         self.heard = self._clock()
         self.requests = 0
         self.running = 0
-        self.slots: deque[_Slot] = deque()  # not yet answered
-        self._held: deque[_Slot] = deque()  # not yet started
+        self.unanswered: deque[_PendingRequest] = deque()  # not yet answered
+        self._waiting: deque[_PendingRequest] = deque()  # not yet started
         self._writing = self._dismissed = False
         self._advancing = False
         self._server = server
         self._options = spec.options
         self._char_time = spec.link.char_time
-        self.on_line = bool(self._char_time)
+        self.is_serial = bool(self._char_time)
         self._codec = spec.face.codec(lambda unit: server.router.serves(unit))
         self._alarm = (FineAlarm if self._char_time else Alarm)(server.nursery, self._on_timer)
         self._one_at_a_time = not (spec.adapter.numbered or spec.adapter.pipelines)  # as a master on a line asks
@@ -117,30 +117,30 @@ class Session:
     def _take_late(self, items: list[bytes | Trouble], now: float, waited: Waited) -> None:
         """After a stall. Only the newest bytes can be dated; the others may be as old as the stall."""
         dated = len(items) - (not self._codec.framer.buffer)
-        gone = waited.hung_up and waited.last > _GIVEN_UP
+        gone = waited.hung_up and waited.last > _CLIENT_GAVE_UP_AFTER
         self._take(items[:dated], now - waited.first, abandoned=gone or self._one_at_a_time)
         self._take(items[dated:], now - waited.last, abandoned=gone)
 
     async def finish(self) -> None:
         """The client has stopped sending. It may still be listening, so answer what has left for a device."""
         self.caller.gone = True
-        while self.slots and not self.connection.closed:
+        while self.unanswered and not self.connection.closed:
             await trio.sleep(0.005)
 
     def dismiss(self) -> None:
-        async def see_out() -> None:
+        async def close_when_answered() -> None:
             await self.finish()
             self.connection.proven = True
             self.connection.close("the server's settings have changed")
 
         self._dismissed = self.caller.gone = True
-        self._server.nursery.start_soon(see_out)
+        self._server.nursery.start_soon(close_when_answered)
 
     def close(self) -> None:
         self._alarm.close()
 
     def _take(self, items: list[bytes | Trouble], now: float, *, abandoned: bool = False) -> None:
-        server, connection, slots = self._server, self.connection, self.slots
+        server, connection, unanswered = self._server, self.connection, self.unanswered
         for frame in items:
             if connection.closed or server.closing or self._dismissed:
                 return
@@ -148,9 +148,9 @@ class Session:
                 self._trouble(frame)
                 continue
             if server.taps:
-                self._tell(frame, sent=False)
+                self._trace(frame, sent=False)
             request = self._codec.decode(frame)
-            if slots and self._has_given_up(now):
+            if unanswered and self._has_given_up(now):
                 self._forget_requests()
             if request is None or (self._char_time and not self._is_for_us(request)):
                 continue
@@ -158,43 +158,43 @@ class Session:
                 server.health.troubled(request.trouble)
             self.requests += 1
             connection.proven = True
-            slot = _Slot(self, frame, request, now)
+            pending = _PendingRequest(self, frame, request, now)
             if abandoned:
-                slot.wanted = False
-            if slots and len(slots) >= self._options.max_pending:
-                self._refuse(slot)
+                pending.wanted = False
+            if unanswered and len(unanswered) >= self._options.max_pending:
+                self._refuse(pending)
                 continue
-            slots.append(slot)
-            if self._held or self.running:
-                self._held.append(slot)
+            unanswered.append(pending)
+            if self._waiting or self.running:
+                self._waiting.append(pending)
                 self.advance()
             else:
-                self._start(slot)
+                self._start(pending)
 
     def _has_given_up(self, now: float) -> bool:
         """Judging by a new frame. Over a network, those that come in one burst are taken for a pipeline."""
         spec = self._server.spec
         if self._char_time:
             return not spec.adapter.numbered
-        return self._one_at_a_time and now - self.slots[-1].arrived > spec.link.pause
+        return self._one_at_a_time and now - self.unanswered[-1].arrived > spec.link.pause
 
     def _forget_requests(self) -> None:
         """A late reply would pass for the new request's."""
-        for slot in self.slots:
-            slot.wanted = False
-        if not any(slot.request.broadcast for slot in self.slots):
+        for pending in self.unanswered:
+            pending.wanted = False
+        if not any(pending.request.broadcast for pending in self.unanswered):
             self.caller.gone = True
             self.caller = attrs.evolve(self.caller, gone=False)
 
     def _is_for_us(self, request: Request) -> bool:
         return request.broadcast or request.unit is None or self._server.router.serves(request.unit)
 
-    def _refuse(self, slot: _Slot) -> None:
-        slot.outcome = _BUSY
+    def _refuse(self, pending: _PendingRequest) -> None:
+        pending.outcome = _BUSY
         if self._server.spec.adapter.numbered:
-            self.reply(slot, _BUSY)
-        elif len(self.slots) < self._options.max_pending + _MAX_REFUSALS:
-            self.slots.append(slot)
+            self.reply(pending, _BUSY)
+        elif len(self.unanswered) < self._options.max_pending + _MAX_REFUSALS:
+            self.unanswered.append(pending)
         else:
             self._trouble(Trouble("flood", "a client sends requests faster than any can be answered", fatal=True))
 
@@ -202,59 +202,59 @@ class Session:
         if self._advancing:
             return
         self._advancing = True
-        slots, held = self.slots, self._held
+        unanswered, waiting = self.unanswered, self._waiting
         try:
             while True:
-                while slots and (outcome := slots[0].outcome) is not None:
-                    if self._char_time and slots[0].wanted and not self._line_is_free():
+                while unanswered and (outcome := unanswered[0].outcome) is not None:
+                    if self._char_time and unanswered[0].wanted and not self._line_is_free():
                         break
-                    self.reply(slots.popleft(), outcome)
-                if not held or (self.running and (self._writing or held[0].request.writes)):
+                    self.reply(unanswered.popleft(), outcome)
+                if not waiting or (self.running and (self._writing or waiting[0].request.writes)):
                     return
-                self._start(held.popleft())
+                self._start(waiting.popleft())
         finally:
             self._advancing = False
 
-    def _start(self, slot: _Slot) -> None:
-        request, caller = slot.request, self.caller
-        deadline = slot.arrived + self._options.max_wait
+    def _start(self, pending: _PendingRequest) -> None:
+        request, caller = pending.request, self.caller
+        deadline = pending.arrived + self._options.max_wait
         self.running += 1
         if self.rights != "write" and (request.writes or self.rights == "none"):
-            slot.done(_MAY_NOT_ASK if self.rights == "none" else _MAY_NOT_WRITE)
-        elif caller.gone or not (slot.wanted or request.broadcast):
-            slot.done(GONE)
+            pending.done(_MAY_NOT_ASK if self.rights == "none" else _MAY_NOT_WRITE)
+        elif caller.gone or not (pending.wanted or request.broadcast):
+            pending.done(GONE)
         elif request.writes and self._clock() > deadline:
-            slot.done(_EXPIRED)
+            pending.done(_EXPIRED)
         else:
             router = self._server.router
             plan = router.plans.get(request) or router.plan(request)
             caller.deadline, self._writing = deadline, request.writes
-            plan(caller, slot.done)
+            plan(caller, pending.done)
 
-    def reply(self, slot: _Slot, outcome: Outcome) -> None:
+    def reply(self, pending: _PendingRequest, outcome: Outcome) -> None:
         health = self._server.health
         if isinstance(outcome, Fault):
             if outcome.cause is Cause.UNANSWERED:
-                slot.wanted = False
+                pending.wanted = False
             else:
                 health.failed(outcome)
-        if slot.wanted:
+        if pending.wanted:
             codec = self._codec
             if codec.tells_mode:
                 router = self._server.router
-                codec.mode = router.mode(slot.request) if router.has_plcs else None
-            frame = codec.encode(slot.frame, slot.request, outcome)
+                codec.mode = router.mode(pending.request) if router.has_plcs else None
+            frame = codec.encode(pending.frame, pending.request, outcome)
             self._send(frame)
             if self._echo:
-                self._echo.sent(frame, self._clock(), is_request=frame == slot.frame)
-        health.record(self._clock() - slot.arrived)
+                self._echo.sent(frame, self._clock(), is_request=frame == pending.frame)
+        health.record(self._clock() - pending.arrived)
 
     def _send(self, frame: bytes) -> None:
         self.connection.send(frame)
         if self._char_time:
             self._server.load.add(self.heard, len(frame) * self._char_time + 2 * self._server.spec.link.silence)
         if self._server.taps:
-            self._tell(frame, sent=True)
+            self._trace(frame, sent=True)
 
     def _line_is_free(self) -> bool:
         if self._clock() >= self.connection.quiet_at:
@@ -290,7 +290,7 @@ class Session:
         self.advance()
         self._alarm.by(min(self._pause_at, self._frame_due))
         if idle and not self._char_time:
-            if now >= self.heard + idle and not self.slots:
+            if now >= self.heard + idle and not self.unanswered:
                 self.connection.close("idle")
             else:
                 self._alarm.by(max(self.heard + idle, now + 0.05))
@@ -298,12 +298,12 @@ class Session:
     def _trouble(self, trouble: Trouble) -> None:
         self._server.health.troubled(attrs.evolve(trouble, detail=f"{trouble.detail} (from {self.connection.peer})"))
         if self._server.taps and trouble.data:
-            self._tell(trouble.data, sent=False, trouble=trouble.detail)
+            self._trace(trouble.data, sent=False, trouble=trouble.detail)
         if trouble.fatal and not (self._char_time or self.connection.datagrams):
             if trouble.reply:
                 self._send(trouble.reply)
             self.connection.close(trouble.detail)
 
-    def _tell(self, data: bytes, *, sent: bool, trouble: str = "") -> None:
+    def _trace(self, data: bytes, *, sent: bool, trouble: str = "") -> None:
         spec, peer = self._server.spec, self.connection.peer
         tell(self._server.taps, Frame((spec.name,), peer, spec.adapter, sent, not sent, data, trouble))

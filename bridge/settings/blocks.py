@@ -68,14 +68,14 @@ def _pair(section: Section, keys: RangeKeys, one: End, other: End) -> list[Leg]:
     ranges = RangeMap(source, target, keys.count or 1, conversion, section.locate)
     one.directory.check_range("count", source, ranges.count * ranges.source_width)
     other.directory.check_range("count", target, ranges.target_extent)
-    _warn(section, one.key, one.directory.doubt(source, lacks=lacks))
-    _warn(section, other.key, other.directory.doubt(target, lacks=None if keys.as_ else lacks))
+    _warn(section, one.key, one.directory.ambiguity_of(source, lacks=lacks))
+    _warn(section, other.key, other.directory.ambiguity_of(target, lacks=None if keys.as_ else lacks))
     return [Leg(ranges)]
 
 
-def _warn(section: Section, key: str, doubt: str | None) -> None:
-    if doubt:
-        section.warn(key, f"{key}: {doubt}")
+def _warn(section: Section, key: str, warning: str | None) -> None:
+    if warning:
+        section.warn(key, f"{key}: {warning}")
 
 
 def _chosen(keys: RangeKeys, end: End) -> list[Point]:
@@ -108,7 +108,7 @@ def _block(section: Section, keys: RangeKeys, source: End, target: End) -> list[
         raise OptionError(far.key, f"a block needs a plain address to start at, and {far.place.text} is one point")
     if keys.count:
         raise OptionError("count", "a block is as long as its points; remove it")
-    _warn(section, far.key, far.directory.doubt(far.place))
+    _warn(section, far.key, far.directory.ambiguity_of(far.place))
     found: list[Leg] = []
     at = 0
     for number, point in enumerate(points):

@@ -6,7 +6,7 @@ from typing import Protocol
 
 from bridge.devices.base import Place
 from bridge.devices.spec import Member
-from bridge.values import doubts
+from bridge.values import ambiguity
 from bridge.values.points import NO_POINTS, Point, Points, fold
 from protocols.adapter import Notation
 from protocols.model import Address
@@ -92,12 +92,14 @@ class Directory:
         bit = None if place.point else self[place.name].notation.as_bit(_spelled(place))
         return Place(place.name, bit, place.text) if bit else place
 
-    def doubt(self, place: Place, *, lacks: str | None = None) -> str | None:
+    def ambiguity_of(self, place: Place, *, lacks: str | None = None) -> str | None:
         """A warning about a place that is used as words. `lacks`: the key that would give its count a type."""
         if not place.address or place.address.is_bit or place.point:
             return None
         notation, text = self[place.name].notation, _spelled(place)
-        return doubts.maybe_a_bit(notation, text) or (doubts.maybe_wider(notation, text, lacks) if lacks else None)
+        return ambiguity.maybe_a_bit(notation, text) or (
+            ambiguity.maybe_wider(notation, text, lacks) if lacks else None
+        )
 
     def not_a_bit(self, key: str, place: Place, why: str) -> OptionError:
         if place.point:
@@ -135,8 +137,8 @@ class Directory:
         if place.point and not bits and not _is_plain_word(place.point):
             raise OptionError(key, f"{place.text} is not one plain word, which is needed here")
         self.check_range(key, place, count if bits else count * 16, writes=writes)
-        if warn and (doubt := self.doubt(place)):
-            warn(key, f"{key}: {doubt}")
+        if warn and (warning := self.ambiguity_of(place)):
+            warn(key, f"{key}: {warning}")
         return place
 
     def span(self, place: Place, size: int) -> str:

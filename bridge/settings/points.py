@@ -10,7 +10,7 @@ import attrs
 
 from bridge.files.problems import Problems, Section
 from bridge.settings import maps
-from bridge.values import doubts, kinds
+from bridge.values import ambiguity, kinds
 from bridge.values.layout import Layout
 from bridge.values.points import Point, Points, fold
 from protocols.adapter import Notation
@@ -154,8 +154,8 @@ def read_points(path: Path, notation: Notation, problems: Problems) -> Points | 
                 continue
             if keys.scale_from:
                 wanted[own] = keys.scale_from
-            if not point.layout.width and (doubt := doubts.maybe_a_bit(notation, keys.address)):
-                row.warn("address", f"address: {doubt}")
+            if not point.layout.width and (warning := ambiguity.maybe_a_bit(notation, keys.address)):
+                row.warn("address", f"address: {warning}")
             elif point.address.is_bit and not keys.type and _looks_hex(keys):
                 taken = f"{keys.address} is taken as {notation.format(point.address)}"
                 row.warn("address", f"address: {taken}; set type to bool, or if it is a register in hex, {_HEX_MEND}")

@@ -13,7 +13,7 @@ import attrs
 
 from bridge.files import text, toml_limits
 from bridge.files.problems import BadFile
-from bridge.links.connection import words
+from bridge.links.connection import error_text
 from bridge.settings.maps import show_number
 
 
@@ -77,7 +77,9 @@ def replace(path: Path, expected: bytes, data: bytes, *, secret: bool) -> None:
         os.replace(temporary, target)
         temporary = None
     except OSError as error:
-        raise BadFile(f"{path}: cannot save ({words(error)}); the bridge must be able to write its folder") from None
+        raise BadFile(
+            f"{path}: cannot save ({error_text(error)}); the bridge must be able to write its folder"
+        ) from None
     finally:
         if temporary:
             os.unlink(temporary)

@@ -14,7 +14,7 @@ from bridge.settings import groups, naming
 from bridge.settings.checks import serial_lines
 from bridge.settings.groups import GroupKeys
 from bridge.settings.naming import NamingKeys
-from bridge.values.doubts import maybe_a_bit
+from bridge.values.ambiguity import maybe_a_bit
 from protocols import bits, registry
 from protocols.adapter import Adapter, Driver
 from protocols.model import Read
@@ -155,8 +155,8 @@ def _read_wired(name: str, section: Section, adapter: Adapter, folder: Path) -> 
         section.warn("max_hole", "max_hole: share_reads = false turns all merging off; remove one of them")
     for listed, texts in (("never_read", options.never_read), ("read_whole", options.read_whole)):
         for end in (end for text in texts for end in text.split("..", 1)):
-            if doubt := maybe_a_bit(driver.notation, end):
-                section.warn(listed, f"{listed}: {doubt}")
+            if warning := maybe_a_bit(driver.notation, end):
+                section.warn(listed, f"{listed}: {warning}")
     return DeviceSpec(name, _protocol(section), adapter, link, driver, options, never, whole, points)
 
 

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import attrs
 
 from bridge.console.syntax import Call, Command, CommandError, parsed, unknown, wrong_count
-from bridge.daemon.reload import Changes
+from bridge.daemon.reload import Reloader
 from bridge.files.problems import BadFile
 from bridge.settings.maps import show_number
 from bridge.smh250 import network, settings
@@ -36,7 +36,7 @@ class ModuleCommands:
         "scale": settings.factor,
     }
 
-    def __init__(self, module: Smh250, changes: Changes) -> None:
+    def __init__(self, module: Smh250, changes: Reloader) -> None:
         self._module, self._changes, self._staged = module, changes, changes.staged
 
     def commands(self) -> dict[str, Command]:

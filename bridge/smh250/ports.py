@@ -10,7 +10,7 @@ import attrs
 import trio
 
 from bridge.devices.base import Device, Host, Place
-from bridge.links.connection import words
+from bridge.links.connection import error_text
 from bridge.observe.health import Health
 from bridge.steps import Caller, Done, Step, constant, next_tick, perform, then
 from bridge.values.layout import nearest_integer
@@ -33,7 +33,7 @@ def _read_file(path: Path) -> Fraction | Fault:
         finally:
             os.close(descriptor)
     except OSError as error:
-        return Fault(Cause.DEVICE, f"cannot read {path} ({words(error)})")
+        return Fault(Cause.DEVICE, f"cannot read {path} ({error_text(error)})")
     except ValueError:
         return Fault(Cause.DEVICE, f"{path} does not hold a number")
 

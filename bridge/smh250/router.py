@@ -2,7 +2,7 @@
 
 from bridge.routing.route import Route
 from bridge.routing.router import Plan, Router
-from bridge.routing.table import Table
+from bridge.routing.table import RouteTable
 from bridge.smh250.ports import Ports
 from bridge.smh250.settings import Smh250
 from bridge.steps import then
@@ -25,7 +25,7 @@ class ModuleRouter(Router):
     def serves(self, unit: int) -> bool:
         return self._is_module(unit) or unit in self.tables
 
-    def compile(self, request: Request, unit: int | None, table: Table | None = None) -> Plan | Fault:
+    def compile(self, request: Request, unit: int | None, table: RouteTable | None = None) -> Plan | Fault:
         if not (request.broadcast or unit is None or self.serves(unit)):
             return _SILENCE
         found = super().compile(request, unit, table)

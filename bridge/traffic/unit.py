@@ -49,7 +49,7 @@ class Unit:
         self.condition.mode = mode
 
     def may_have_restarted(self) -> None:
-        for listener in tuple(self.condition.doubters):
+        for listener in tuple(self.condition.restart_listeners):
             listener()
 
     def gave_up(self, key: Hashable, fault: Fault) -> None:

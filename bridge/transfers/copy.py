@@ -26,7 +26,7 @@ class WriteState(enum.Enum):
     WAITING = enum.auto()  # the target may lack the wanted value, which has been tried just now
 
 
-class _Event(enum.Enum):
+class _WriteEvent(enum.Enum):
     WANT = enum.auto()
     WANT_LATER = enum.auto()
     WANT_NOTHING = enum.auto()
@@ -36,36 +36,36 @@ class _Event(enum.Enum):
     WITHDRAW = enum.auto()
 
 
-_TRANSITIONS: Transitions[WriteState, _Event] = {
+_TRANSITIONS: Transitions[WriteState, _WriteEvent] = {
     WriteState.IDLE: {
-        _Event.WANT: WriteState.DUE,
-        _Event.WANT_LATER: WriteState.WAITING,
-        _Event.WANT_NOTHING: WriteState.IDLE,
+        _WriteEvent.WANT: WriteState.DUE,
+        _WriteEvent.WANT_LATER: WriteState.WAITING,
+        _WriteEvent.WANT_NOTHING: WriteState.IDLE,
     },
     WriteState.DUE: {
-        _Event.WANT: WriteState.DUE,
-        _Event.WANT_LATER: WriteState.DUE,
-        _Event.WANT_NOTHING: WriteState.IDLE,
-        _Event.SEND: WriteState.SENDING,
+        _WriteEvent.WANT: WriteState.DUE,
+        _WriteEvent.WANT_LATER: WriteState.DUE,
+        _WriteEvent.WANT_NOTHING: WriteState.IDLE,
+        _WriteEvent.SEND: WriteState.SENDING,
     },
     WriteState.SENDING: {
-        _Event.WANT: WriteState.SENDING_AND_DUE,
-        _Event.WANT_NOTHING: WriteState.SENDING,
-        _Event.CONFIRM: WriteState.IDLE,
-        _Event.FAIL: WriteState.WAITING,
-        _Event.WITHDRAW: WriteState.DUE,
+        _WriteEvent.WANT: WriteState.SENDING_AND_DUE,
+        _WriteEvent.WANT_NOTHING: WriteState.SENDING,
+        _WriteEvent.CONFIRM: WriteState.IDLE,
+        _WriteEvent.FAIL: WriteState.WAITING,
+        _WriteEvent.WITHDRAW: WriteState.DUE,
     },
     WriteState.SENDING_AND_DUE: {
-        _Event.WANT: WriteState.SENDING_AND_DUE,
-        _Event.WANT_NOTHING: WriteState.SENDING,
-        _Event.CONFIRM: WriteState.DUE,
-        _Event.FAIL: WriteState.DUE,
-        _Event.WITHDRAW: WriteState.DUE,
+        _WriteEvent.WANT: WriteState.SENDING_AND_DUE,
+        _WriteEvent.WANT_NOTHING: WriteState.SENDING,
+        _WriteEvent.CONFIRM: WriteState.DUE,
+        _WriteEvent.FAIL: WriteState.DUE,
+        _WriteEvent.WITHDRAW: WriteState.DUE,
     },
     WriteState.WAITING: {
-        _Event.WANT: WriteState.DUE,
-        _Event.WANT_LATER: WriteState.WAITING,
-        _Event.WANT_NOTHING: WriteState.IDLE,
+        _WriteEvent.WANT: WriteState.DUE,
+        _WriteEvent.WANT_LATER: WriteState.WAITING,
+        _WriteEvent.WANT_NOTHING: WriteState.IDLE,
     },
 }
 
@@ -101,12 +101,12 @@ class Copy:
             "a fallback waits for ever"
         )
 
-    def _on(self, event: _Event) -> None:
+    def _on(self, event: _WriteEvent) -> None:
         self.state = _TRANSITIONS[self.state][event]
 
     # The source
 
-    def gave(self, data: bytes, when: float, now: float, *, on_schedule: bool = True) -> None:
+    def source_read(self, data: bytes, when: float, now: float, *, on_schedule: bool = True) -> None:
         """A reading that is not `on_schedule` was made for another row's sake, and sets off no refresh."""
         self.failed = False
         self._want(data, when, now if on_schedule else -math.inf)
@@ -120,7 +120,7 @@ class Copy:
             self.failures = 0
         self._wanted, self._wanted_given = data, given
         if data is None:
-            self._on(_Event.WANT_NOTHING)
+            self._on(_WriteEvent.WANT_NOTHING)
             return
         if self.refresh and data == self.held:  # a copy that is always written is renewed only by its write
             self._held_given = given
@@ -128,12 +128,12 @@ class Copy:
             self._sending_given = given
         refresh_at = self.sent_at + self.refresh - self.every / 2  # the nearest cycle
         if data != (self.sending or self.held) or now > refresh_at - 1e-9:
-            self._on(_Event.WANT)
+            self._on(_WriteEvent.WANT)
 
     # The target
 
     @property
-    def precedes_every_one(self) -> bool:
+    def rewrites_before_status(self) -> bool:
         """Whether an unchanged value is written again when its status bit returns to 1.
 
         The target may have restarted with no sign. A long `refresh` spares it, unless it has missed a reply since.
@@ -143,7 +143,7 @@ class Copy:
     def rewrite(self) -> None:
         """Write the wanted value again, though the target holds it."""
         if self._wanted is not None:
-            self._on(_Event.WANT)
+            self._on(_WriteEvent.WANT)
 
     def overwritten(self) -> None:
         """Something else has been written in its place, perhaps after the write that is out."""
@@ -153,14 +153,14 @@ class Copy:
     def retry(self, now: float) -> None:
         """The link has room for a write that failed."""
         if self.state is WriteState.WAITING and self._is_current(now):
-            self._on(_Event.WANT)
+            self._on(_WriteEvent.WANT)
 
     def target_restarted(self, now: float) -> None:
         """It may have lost what it held. A write that is out either fails, or reaches the target as it is now."""
         self.held, self._restarted_at = None, now
         if self.sending or self._wanted is None:
             return
-        self._on(_Event.WANT_LATER)
+        self._on(_WriteEvent.WANT_LATER)
         self.retry_at = max(now, self._restored_at + _BETWEEN_RESTARTS)
 
     def _is_current(self, now: float) -> bool:
@@ -173,7 +173,7 @@ class Copy:
             self.retry(now)
         if self.state is not WriteState.DUE or (self.failed and not may_fall_back):
             return None
-        self._on(_Event.SEND)
+        self._on(_WriteEvent.SEND)
         if self.urgent:  # the fallback may be in the target long before its reply comes
             self._forget_held()
         self.sending, self._sending_given = self._wanted, self._wanted_given
@@ -185,7 +185,7 @@ class Copy:
         if self._restarted_at >= self.written_at > -math.inf:
             self._restored_at = now
         self.written_at, self.failures = now, 0
-        self._end(_Event.CONFIRM)
+        self._end(_WriteEvent.CONFIRM)
 
     def refused(self, now: float) -> None:
         """It may have been done, in whole or in part."""
@@ -194,19 +194,19 @@ class Copy:
             self.failures += 1
         if self.failed:
             self.retry_at = now + pause_after(self.failures)
-        self._end(_Event.FAIL)
+        self._end(_WriteEvent.FAIL)
 
     def unsent(self) -> None:
-        self._end(_Event.WITHDRAW)
+        self._end(_WriteEvent.WITHDRAW)
 
     def _forget_held(self) -> None:
         self.held, self._held_given, self._grace_until = None, -math.inf, -math.inf
 
-    def _end(self, event: _Event) -> None:
+    def _end(self, event: _WriteEvent) -> None:
         self.sending = None
         self._on(event)
         if self._wanted is None:
-            self._on(_Event.WANT_NOTHING)
+            self._on(_WriteEvent.WANT_NOTHING)
 
     # What follows from it
 

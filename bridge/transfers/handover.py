@@ -14,12 +14,12 @@ import attrs
 
 from bridge.devices.base import Device, Place
 from bridge.loop.pacing import Pace
-from bridge.transfers.complaints import Complaints
+from bridge.transfers.failure_log import FailureLog
 from bridge.transfers.outbox import Outbox
 from bridge.transfers.retirement import Retirement
-from bridge.transfers.signals import Heartbeat, Status
+from bridge.transfers.signals import Heartbeat, StatusWriter
 from bridge.transfers.spec import TransferSpec
-from bridge.transfers.target import Machine, Span, SpanIndex, Target
+from bridge.transfers.target import Machine, Span, SpanIndex, TargetDevice
 from bridge.transfers.transfer import Transfer, meaning, target_span
 from bridge.transfers.writer import Writer
 
@@ -45,10 +45,10 @@ class Transfers:
 
     def __init__(self, outbox: Outbox) -> None:
         self.running: dict[TransferSpec, Transfer] = {}
-        self._outbox, self._complaints = outbox, Complaints()
+        self._outbox, self._failure_log = outbox, FailureLog()
         self._machines: Machines = {}
-        self._targets: dict[tuple[str, Machine], Target] = {}
-        self._statuses: dict[Span, Status] = {}
+        self._targets: dict[tuple[str, Machine], TargetDevice] = {}
+        self._statuses: dict[Span, StatusWriter] = {}
         self._heartbeats: dict[Span, Heartbeat] = {}
         self._retirements: dict[Retirement, None] = {}
         self._closed_writers: list[Writer] = []  # some may still have a write out
@@ -58,21 +58,21 @@ class Transfers:
 
     def check_invariants(self) -> None:
         rows = [each for each in self.running.values() if not each.closed]
-        last_words = [writer for each in self._retirements for writer in each.writers]
+        exit_writers = [writer for each in self._retirements for writer in each.writers]
         for row in rows:
             row.check_invariants()
-        for writer in last_words:
+        for writer in exit_writers:
             writer.check_invariants()
         for status in self._statuses.values():
             status.bit.check_invariants()
-        if last_words and not self._switching:
+        if exit_writers and not self._switching:
             kept = SpanIndex((each.writer.span, None) for each in rows)
-            assert not any(kept.overlapping(each.span) for each in last_words), "on_exit would hit a running row"
+            assert not any(kept.overlapping(each.span) for each in exit_writers), "on_exit would hit a running row"
 
     def writes_to(self, machine: Machine) -> bool:
         return any(key[1] == machine for key in self._targets)
 
-    def retirements(self, needs: Callable[[Target], bool]) -> list[Retirement]:
+    def retirements(self, needs: Callable[[TargetDevice], bool]) -> list[Retirement]:
         return [each for each in self._retirements if any(map(needs, each.targets))]
 
     async def retire_early(self, names: Collection[str], wanted: Sequence[TransferSpec], machines: Machines) -> None:
@@ -114,7 +114,7 @@ class Transfers:
                 target.rebind(devices[name])
         plan = await self._plan(wanted, machines)
         for retirement in self._retirements:
-            self._closed_writers += retirement.spare(plan.written)
+            self._closed_writers += retirement.exclude(plan.written)
         await self._switch_signals(plan, devices)
 
         continued = set(plan.continued.values())
@@ -129,7 +129,7 @@ class Transfers:
             if row := plan.continued.get(spec):
                 row.configure(spec, target, status)
             else:
-                row = Transfer(spec, machines[spec.source.name], target, self._outbox, self._complaints)
+                row = Transfer(spec, machines[spec.source.name], target, self._outbox, self._failure_log)
                 span = row.writer.span
                 earlier = [each for _, each in old_rows.overlapping(span)]
                 if not old_rows.gaps(span):
@@ -144,8 +144,8 @@ class Transfers:
             await pace()
             self._retire(row, plan)
         self.running, self._by_place, self._switching = running, None, False
-        self._note_rivals()
-        self._tidy()
+        self._note_pending_exits()
+        self._release_unused()
         return [each for each in self._retirements if each not in earlier_retirements]
 
     async def _plan(self, wanted: Sequence[TransferSpec], machines: Machines) -> _Plan:
@@ -168,10 +168,10 @@ class Transfers:
                 heartbeats[_span(spec.heartbeat, 16, machines)] = spec
         return _Plan(continued, bits, heartbeats, SpanIndex((span, None) for span in (*targets, *bits, *heartbeats)))
 
-    def _target(self, place: Place, devices: Mapping[str, Device]) -> Target:
+    def _target(self, place: Place, devices: Mapping[str, Device]) -> TargetDevice:
         key = place.name, self._machines[place.name]
         if key not in self._targets:
-            self._targets[key] = Target(*key, devices[place.name])
+            self._targets[key] = TargetDevice(*key, devices[place.name])
         return self._targets[key]
 
     async def _switch_signals(self, plan: _Plan, devices: Mapping[str, Device]) -> None:
@@ -193,7 +193,7 @@ class Transfers:
             if span in self._statuses:
                 self._statuses[span].keep(spec.status, target, spec.cycle)
             else:
-                self._statuses[span] = Status(spec.status, target, spec.cycle, self._outbox)
+                self._statuses[span] = StatusWriter(spec.status, target, spec.cycle, self._outbox)
         for span, spec in plan.heartbeats.items():
             await pace()
             assert spec.heartbeat
@@ -214,12 +214,12 @@ class Transfers:
     def _retire(self, row: Transfer, plan: _Plan) -> None:
         if row.closed:
             return
-        needs_no_write = not (row.last_word and plan.written.gaps(row.writer.span))
+        needs_no_write = not (row.exit_value and plan.written.gaps(row.writer.span))
         if needs_no_write and not row.writer.copy.sending and not (row.status and row.status.bit.retired):
             row.close()
         else:
-            retirement = row.leave(row.last_word)
-            self._closed_writers += [row.writer, *retirement.spare(plan.written)]
+            retirement = row.leave(row.exit_value)
+            self._closed_writers += [row.writer, *retirement.exclude(plan.written)]
             self._begin(retirement)
 
     def _begin(self, retirement: Retirement) -> None:
@@ -236,9 +236,9 @@ class Transfers:
                 self._overwritten.append((status.target.name, span))
             self._statuses.pop(span).close()
         if not self._switching:
-            self._tidy()
+            self._release_unused()
 
-    def _tidy(self) -> None:
+    def _release_unused(self) -> None:
         """Let go of what no row and no retirement needs any more."""
         while self._overwritten:
             self._rewrite_after(*self._overwritten.pop())
@@ -250,7 +250,7 @@ class Transfers:
             if not (target.on_restart or target in beating):
                 self._targets.pop(key).close()
 
-    def _at_new_address(self, name: str, old: Span) -> tuple[list[Transfer], Status | None]:
+    def _at_new_address(self, name: str, old: Span) -> tuple[list[Transfer], StatusWriter | None]:
         """What writes this place, if its device has a new address or unit id. It may still be the same machine."""
         machine = self._machines.get(name)
         if not machine or machine == old.machine:
@@ -259,12 +259,12 @@ class Transfers:
         self._by_place = self._by_place or SpanIndex((row.writer.span, row) for row in self.running.values())
         return [row for _, row in self._by_place.overlapping(span)], self._statuses.get(span)
 
-    def _note_rivals(self) -> None:
+    def _note_pending_exits(self) -> None:
         """No status bit is set over a place that a last word may yet overwrite."""
         for retirement in self._retirements:
             for writer in retirement.writers:
                 for row in self._at_new_address(retirement.target.name, writer.span)[0]:
-                    row.rivals.add(retirement)
+                    row.pending_exits.add(retirement)
                     retirement.followers[row] = None
 
     def _rewrite_after(self, name: str, old: Span) -> None:

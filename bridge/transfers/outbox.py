@@ -16,7 +16,7 @@ from protocols.model import Cause, Fault, Result, Write
 from protocols.switching import Effect
 
 
-class Sender(Protocol):
+class Flushable(Protocol):
     def act(self, now: float) -> None:
         """Post what is due."""
 
@@ -49,16 +49,16 @@ class Outbox:
 
     def __init__(self, nursery: trio.Nursery) -> None:
         self.nursery = nursery
-        self._dirty: dict[Sender, None] = {}
+        self._dirty: dict[Flushable, None] = {}
         self._open: dict[Hashable, _Batch] = {}
         self._ready: deque[_Batch] = deque()
         self._flushing = False
         self._alarm = Alarm(nursery, self.flush)
 
-    def mark_dirty(self, sender: Sender) -> None:
+    def mark_dirty(self, sender: Flushable) -> None:
         self._dirty[sender] = None
 
-    def flush_soon(self, sender: Sender) -> None:
+    def flush_soon(self, sender: Flushable) -> None:
         """After the other timers that are due now."""
         self._dirty[sender] = None
         self._alarm.by(trio.current_time())

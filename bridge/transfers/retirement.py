@@ -8,10 +8,10 @@ import trio
 
 from bridge.loop.timers import Alarm
 from bridge.transfers.copy import Copy, WriteState
-from bridge.transfers.outbox import Outbox, Sender
-from bridge.transfers.signals import Status
+from bridge.transfers.outbox import Flushable, Outbox
+from bridge.transfers.signals import StatusWriter
 from bridge.transfers.spec import TransferSpec
-from bridge.transfers.target import Span, SpanIndex, Target
+from bridge.transfers.target import Span, SpanIndex, TargetDevice
 from bridge.transfers.writer import Writer
 from protocols import bits
 from protocols.model import Fault
@@ -26,14 +26,14 @@ class Retirement:
     It runs beside the new rows, and ends when it has left things safe or has tried enough.
     """
 
-    def __init__(self, spec: TransferSpec, target: Target, status: Status | None, outbox: Outbox) -> None:
+    def __init__(self, spec: TransferSpec, target: TargetDevice, status: StatusWriter | None, outbox: Outbox) -> None:
         self.spec, self.target, self.status = spec, target, status
         self.writers: list[Writer] = []
-        self.followers: dict[Sender, None] = {}  # new rows whose status bit waits for its end
+        self.followers: dict[Flushable, None] = {}  # new rows whose status bit waits for its end
         self.done = trio.Event()
         self.on_done: Callable[[Retirement], None] = lambda retirement: None
         self._outbox, self.began = outbox, trio.current_time()
-        self._last_word = b""
+        self._exit_value = b""
         self._earlier: list[Writer] = []  # closed, each with a write out that must end before the link does
         self._alarm = Alarm(outbox.nursery, partial(outbox.flush_soon, self))
         if status:
@@ -41,7 +41,7 @@ class Retirement:
         outbox.flush_soon(self)
 
     @property
-    def targets(self) -> list[Target]:
+    def targets(self) -> list[TargetDevice]:
         """The devices that it still needs."""
         own = [self.target] if self.writers or self._earlier else []
         return [*own, self.status.target] if self.status else own
@@ -51,14 +51,14 @@ class Retirement:
         """Where a write has been confirmed since it began: its own, or the last one of its row."""
         return [each.span for each in (*self._earlier, *self.writers) if each.copy.written_at > self.began]
 
-    def take_over(self, row: Writer, last_word: bytes | None) -> None:
-        """Write this in the row's place, once `spare` has said where not to."""
+    def take_over(self, row: Writer, exit_value: bytes | None) -> None:
+        """Write this in the row's place, once `exclude` has said where not to."""
         self._await(row)
-        if last_word:
-            self._last_word = last_word
+        if exit_value:
+            self._exit_value = exit_value
             self.writers = [self._writer(row.span, row)]
 
-    def spare(self, kept: SpanIndex[None]) -> list[Writer]:
+    def exclude(self, kept: SpanIndex[None]) -> list[Writer]:
         """Give up the places that are kept. Returns the writers that it has closed."""
         before, closed, self.writers = self.writers, [], []
         for writer in before:
@@ -84,7 +84,7 @@ class Retirement:
         copy = Copy(old.every, old.stale_after, old.refresh, watched=False)
         writer = Writer(self, span, copy, self._outbox, insists=True)
         writer.follow([earlier, *self._earlier])
-        data = self._last_word
+        data = self._exit_value
         if span.end - span.start < self.spec.target_size:
             data = bits.take(data, span.start - self.spec.target.at.start, span.end - span.start)
         if not self.spec.scaled_target:

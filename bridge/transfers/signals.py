@@ -9,10 +9,10 @@ from bridge.devices.base import Place
 from bridge.loop.timers import Alarm
 from bridge.steps import GONE, Caller, next_tick
 from bridge.transfers.copy import Copy
-from bridge.transfers.outbox import Outbox, Sender
+from bridge.transfers.outbox import Flushable, Outbox
 from bridge.transfers.spec import TransferSpec
 from bridge.transfers.status import Level, Outcome, StatusBit
-from bridge.transfers.target import Isolation, Target
+from bridge.transfers.target import Isolation, TargetDevice
 from protocols import bits
 from protocols.model import Cause, Fault
 
@@ -27,22 +27,22 @@ def _outcome(fault: Fault | None) -> Outcome:
     return Outcome.NO_SUCH_BIT if fault.cause in _NO_SUCH_BIT else Outcome.FAILED
 
 
-class Status:
+class StatusWriter:
     """Writes what its `StatusBit` decides, and wakes the rows that wait for the outcome."""
 
-    def __init__(self, place: Place, target: Target, cycle: Hashable, outbox: Outbox) -> None:
+    def __init__(self, place: Place, target: TargetDevice, cycle: Hashable, outbox: Outbox) -> None:
         self.place, self.target, self._cycle = place, target, cycle
         self.bit = StatusBit()
         self.fault: Fault | None = None  # of its last write
-        self.transfers: dict[Copy, Sender] = {}
-        self.retirements: dict[Sender, None] = {}
+        self.transfers: dict[Copy, Flushable] = {}
+        self.retirements: dict[Flushable, None] = {}
         self.closed = False
         self._outbox, self._isolation = outbox, Isolation()
         self._one: Caller | None = None  # of the 1 that is out
         self._alarm = Alarm(outbox.nursery, partial(outbox.flush_soon, self))
         target.on_restart[self.overwritten] = None
 
-    def keep(self, place: Place, target: Target, cycle: Hashable) -> None:
+    def keep(self, place: Place, target: TargetDevice, cycle: Hashable) -> None:
         """A new configuration has the same bit, perhaps under another name."""
         if target is not self.target:
             self._let_go_of_target()
@@ -65,7 +65,7 @@ class Status:
         del self.target.on_restart[self.overwritten]
         self.target.on_unreachable.pop(self._unreachable, None)
 
-    def add(self, copy: Copy, transfer: Sender, *, fresh: bool) -> None:
+    def add(self, copy: Copy, transfer: Flushable, *, fresh: bool) -> None:
         self.transfers[copy] = transfer
         self.bit.add(copy, fresh=fresh)
         self._withdraw_if_void()
@@ -101,7 +101,7 @@ class Status:
         if self.closed:
             return
         bit, outbox = self.bit, self._outbox
-        for copy in bit.open_round(now):
+        for copy in bit.prepare_one(now):
             outbox.mark_dirty(self.transfers[copy])
         value = bit.begin(now)
         self._withdraw_if_void()
@@ -149,7 +149,7 @@ class Status:
 class Heartbeat:
     """It keeps its own time, so that it moves whatever becomes of the source."""
 
-    def __init__(self, spec: TransferSpec, target: Target, outbox: Outbox) -> None:
+    def __init__(self, spec: TransferSpec, target: TargetDevice, outbox: Outbox) -> None:
         self._spec, self.target, self._outbox = spec, target, outbox
         self._origin, self._count = trio.current_time(), 0
         self._is_out = self._has_failed = self._closed = False
@@ -157,7 +157,7 @@ class Heartbeat:
         self._alarm = Alarm(outbox.nursery, partial(outbox.flush_soon, self))
         self._alarm.by(self._origin)
 
-    def keep(self, spec: TransferSpec, target: Target) -> None:
+    def keep(self, spec: TransferSpec, target: TargetDevice) -> None:
         """A new configuration has the same heartbeat, which counts on."""
         is_retimed = spec.keys.every != self.period
         self._spec, self.target = spec, target

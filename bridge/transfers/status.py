@@ -10,7 +10,7 @@
       is due                          never gets its 1 back before its data.
 
 Three small machines say where it stands: `Level` is what the device holds, `Sending` is which writes are out, and
-`Round` is how far the data ahead of the next 1 has come.
+`SetPhase` is how far the data ahead of the next 1 has come.
 """
 
 import enum
@@ -59,7 +59,7 @@ class Sending(enum.Enum):
     VOID_ONE_AND_ZERO = enum.auto()
 
 
-class _Event(enum.Enum):
+class _SendEvent(enum.Enum):
     SEND_ZERO = enum.auto()
     SEND_ONE = enum.auto()
     END_ZERO = enum.auto()
@@ -67,24 +67,28 @@ class _Event(enum.Enum):
     VOID = enum.auto()
 
 
-_SENDING: Transitions[Sending, _Event] = {
-    Sending.NOTHING: {_Event.VOID: Sending.NOTHING, _Event.SEND_ZERO: Sending.ZERO, _Event.SEND_ONE: Sending.ONE},
-    Sending.ZERO: {_Event.VOID: Sending.ZERO, _Event.END_ZERO: Sending.NOTHING},
-    Sending.ONE: {_Event.VOID: Sending.VOID_ONE, _Event.END_ONE: Sending.NOTHING},
+_SENDING: Transitions[Sending, _SendEvent] = {
+    Sending.NOTHING: {
+        _SendEvent.VOID: Sending.NOTHING,
+        _SendEvent.SEND_ZERO: Sending.ZERO,
+        _SendEvent.SEND_ONE: Sending.ONE,
+    },
+    Sending.ZERO: {_SendEvent.VOID: Sending.ZERO, _SendEvent.END_ZERO: Sending.NOTHING},
+    Sending.ONE: {_SendEvent.VOID: Sending.VOID_ONE, _SendEvent.END_ONE: Sending.NOTHING},
     Sending.VOID_ONE: {
-        _Event.VOID: Sending.VOID_ONE,
-        _Event.SEND_ZERO: Sending.VOID_ONE_AND_ZERO,
-        _Event.END_ONE: Sending.NOTHING,
+        _SendEvent.VOID: Sending.VOID_ONE,
+        _SendEvent.SEND_ZERO: Sending.VOID_ONE_AND_ZERO,
+        _SendEvent.END_ONE: Sending.NOTHING,
     },
     Sending.VOID_ONE_AND_ZERO: {
-        _Event.VOID: Sending.VOID_ONE_AND_ZERO,
-        _Event.END_ZERO: Sending.VOID_ONE,
-        _Event.END_ONE: Sending.ZERO,
+        _SendEvent.VOID: Sending.VOID_ONE_AND_ZERO,
+        _SendEvent.END_ZERO: Sending.VOID_ONE,
+        _SendEvent.END_ONE: Sending.ZERO,
     },
 }
 
 
-class Round(enum.Enum):
+class SetPhase(enum.Enum):
     """A refresh goes through CYCLES and DATA; a bit that is not 1 begins at DATA. Bad news leads back to NONE."""
 
     NONE = enum.auto()
@@ -98,7 +102,7 @@ class StatusBit:
 
     def __init__(self) -> None:
         self.copies: set[Copy] = set()
-        self.level, self.sending, self.round = Level.UNKNOWN, Sending.NOTHING, Round.NONE
+        self.level, self.sending, self.phase = Level.UNKNOWN, Sending.NOTHING, SetPhase.NONE
         self.retired = False  # no row will keep it, though some may not have left yet
         self._stale: set[Copy] = set()
         self._awaited: set[Copy] = set()
@@ -110,7 +114,7 @@ class StatusBit:
 
     def check_invariants(self) -> None:
         assert self._stale <= self.copies and self._awaited <= self.copies, "a status bit waits for a removed copy"
-        leads_to_one = self.round in (Round.CYCLES, Round.DATA)
+        leads_to_one = self.phase in (SetPhase.CYCLES, SetPhase.DATA)
         assert leads_to_one or not self._awaited, "a status bit awaits data outside a round"
         if self._stale or self.retired:
             assert self.sending is not Sending.ONE and not leads_to_one, "a status bit that must be 0 is being set"
@@ -144,19 +148,19 @@ class StatusBit:
             self.interrupt()
         elif copy in self._stale:
             self._stale.remove(copy)
-            self.round = Round.NONE
+            self.phase = SetPhase.NONE
 
     def cycle(self, copy: Copy, now: float) -> None:
         """A copy's source has answered, or failed. A refresh begins with a write that the slowest makes anyway."""
         _, slowest, refresh = self.periods
         is_time = copy.every == slowest and now >= self._refreshed_at + refresh - slowest / 2
-        if not is_time or self.round is not Round.NONE:
+        if not is_time or self.phase is not SetPhase.NONE:
             return
         if self.must_be_zero:
             if self.level is Level.ZERO and copy.failed:
-                self.round = Round.ZERO_AGAIN
+                self.phase = SetPhase.ZERO_AGAIN
         elif self.level is Level.ONE and copy.is_due:
-            self.round, self._refreshed_at = Round.CYCLES, now
+            self.phase, self._refreshed_at = SetPhase.CYCLES, now
             self._awaited = {copy, *(each for each in self.copies if not each.refresh)}
 
     def written(self, copy: Copy) -> None:
@@ -166,9 +170,9 @@ class StatusBit:
 
     def interrupt(self) -> None:
         """A 1 that is on its way may no longer be true."""
-        self.sending = _SENDING[self.sending][_Event.VOID]
-        if self.round is not Round.ZERO_AGAIN:
-            self.round = Round.NONE
+        self.sending = _SENDING[self.sending][_SendEvent.VOID]
+        if self.phase is not SetPhase.ZERO_AGAIN:
+            self.phase = SetPhase.NONE
             self._awaited.clear()
 
     def device_restarted(self) -> None:
@@ -204,22 +208,22 @@ class StatusBit:
         """Only the value that has just failed ever waits."""
         return self._failure is not None and self._failure[0] == value and now < self._retry_at
 
-    def open_round(self, now: float) -> list[Copy]:
+    def prepare_one(self, now: float) -> list[Copy]:
         """If it is time for the bit to be set: the copies that are to be written at once."""
         if self.must_be_zero:
             return []
         just_now = min(self.periods[0], _JUST_NOW)
-        if self.round is Round.CYCLES and not self._awaited:
+        if self.phase is SetPhase.CYCLES and not self._awaited:
             since = self._refreshed_at - just_now
             self._awaited = {copy for copy in self.copies if copy.refresh and copy.written_at < since}
-        elif self.round is Round.NONE and self.level is not Level.ONE:
+        elif self.phase is SetPhase.NONE and self.level is not Level.ONE:
             if self.sending is not Sending.NOTHING or self._is_pausing(True, now):
                 return []
             self._refreshed_at = now
             self._awaited = {copy for copy in self.copies if self._goes_before_one(copy, now - just_now)}
         else:
             return []
-        self.round = Round.DATA
+        self.phase = SetPhase.DATA
         # A copy whose target may lack its value has a write coming already.
         asked = [copy for copy in self._awaited if copy.held is not None and not copy.sending]
         for copy in asked:
@@ -233,19 +237,19 @@ class StatusBit:
             # A 1 that got no answer may have met a restart. Its retries must not wear an on_change target, though.
             _, outcome, when = self._failure
             return outcome is Outcome.FAILED and not copy.refresh and copy.written_at < max(when, just_now)
-        return copy.precedes_every_one and copy.written_at < just_now
+        return copy.rewrites_before_status and copy.written_at < just_now
 
     def begin(self, now: float) -> bool | None:
         """What to write now, if anything. `ended` or `unsent` must follow."""
         value = not self.must_be_zero
         if value:
-            event, is_due = _Event.SEND_ONE, self.round is Round.DATA and not self._awaited
+            event, is_due = _SendEvent.SEND_ONE, self.phase is SetPhase.DATA and not self._awaited
         else:
             self.interrupt()
-            event, is_due = _Event.SEND_ZERO, self.level is not Level.ZERO or self.round is Round.ZERO_AGAIN
+            event, is_due = _SendEvent.SEND_ZERO, self.level is not Level.ZERO or self.phase is SetPhase.ZERO_AGAIN
         if not is_due or event not in _SENDING[self.sending] or self._is_pausing(value, now):
             return None
-        self.sending, self.round = _SENDING[self.sending][event], Round.NONE
+        self.sending, self.phase = _SENDING[self.sending][event], SetPhase.NONE
         if not value:
             self._refreshed_at = now
         elif self.level is not Level.ONE:
@@ -270,7 +274,7 @@ class StatusBit:
             self._retry_at = now + pause_after(self._failures, longest)
 
     def unsent(self, value: bool) -> None:
-        self.sending = _SENDING[self.sending][_Event.END_ONE if value else _Event.END_ZERO]
+        self.sending = _SENDING[self.sending][_SendEvent.END_ONE if value else _SendEvent.END_ZERO]
 
     def wake_at(self, now: float) -> float:
         """When a write that is only waiting for time may go."""

@@ -15,7 +15,7 @@ from protocols.model import Area, Cause, Fault, Read, Result
 
 T = TypeVar("T")
 Machine = tuple[object, object]  # a device's link and its unit: equal for the same machine, whatever its name
-_OF_THE_MOMENT = (Cause.BUSY, Cause.EXPIRED, Cause.OFFLINE)  # these faults say nothing of the place that was asked for
+_TRANSIENT = (Cause.BUSY, Cause.EXPIRED, Cause.OFFLINE)  # these faults say nothing of the place that was asked for
 
 
 class Contact(enum.Enum):
@@ -26,7 +26,7 @@ class Contact(enum.Enum):
     WRITE = enum.auto()  # the first such read failed, as it does where commands can only be written
 
 
-class Target:
+class TargetDevice:
     """It stays the same while a reload changes the device's settings, but not the machine."""
 
     def __init__(self, name: str, machine: Machine, device: Device) -> None:
@@ -37,7 +37,7 @@ class Target:
         self.contact, self._is_reading = Contact.UNTRIED, False
         self.contacted_at = -math.inf  # when it was last asked only to hear from it; once serves all its rows
         self._interlocks: WeakValueDictionary[Hashable, Interlock] = WeakValueDictionary()
-        self.condition.doubters.append(self.restarted)
+        self.condition.restart_listeners.append(self.restarted)
 
     def interlock(self, block: Hashable) -> Interlock:
         """The one that all rows of a block share."""
@@ -48,12 +48,12 @@ class Target:
             before = self.condition
             self.close()
             self.device, self.condition = device, device.condition(None)
-            self.condition.doubters.append(self.restarted)
+            self.condition.restart_listeners.append(self.restarted)
             if self.condition is not before:
                 self.restarted()
 
     def close(self) -> None:
-        self.condition.doubters.remove(self.restarted)
+        self.condition.restart_listeners.remove(self.restarted)
 
     def read_for_contact(self, read: Read, period: float, now: float) -> None:
         """The data is of no interest: an answer moves `condition.heard`."""
@@ -62,7 +62,7 @@ class Target:
             self._is_reading = False
             if not isinstance(result, Fault):
                 self.contact = Contact.READ
-            elif self.contact is Contact.UNTRIED and result.cause not in _OF_THE_MOMENT:
+            elif self.contact is Contact.UNTRIED and result.cause not in _TRANSIENT:
                 self.contact, self.contacted_at = Contact.WRITE, -math.inf
 
         if not self._is_reading:
@@ -112,7 +112,7 @@ class SpanIndex(Generic[T]):
         return found
 
 
-class _Record(enum.Enum):
+class _WriteRecord(enum.Enum):
     WORKS = enum.auto()
     FAILS = enum.auto()  # perhaps only because its device is away, or because of a write that it was joined with
     FAILS_ALONE = enum.auto()  # the device refuses it, or answers others and not it
@@ -122,21 +122,21 @@ class Isolation:
     """Keeps the writes of a place that fails out of the transactions of other places, until one is confirmed."""
 
     def __init__(self) -> None:
-        self._record, self._failed_at = _Record.WORKS, -math.inf
+        self._record, self._failed_at = _WriteRecord.WORKS, -math.inf
 
     @property
     def group(self) -> Hashable:
         """Equal for the places whose writes may be joined."""
-        return self if self._record is _Record.FAILS_ALONE else self._record
+        return self if self._record is _WriteRecord.FAILS_ALONE else self._record
 
     def note(self, fault: Fault | None, heard: float, now: float) -> None:
         """`heard` is when the device last answered anything."""
         if not fault:
-            self._record = _Record.WORKS
-        elif fault.cause not in _OF_THE_MOMENT:
-            others_work = self._record is _Record.FAILS and heard > self._failed_at
+            self._record = _WriteRecord.WORKS
+        elif fault.cause not in _TRANSIENT:
+            others_work = self._record is _WriteRecord.FAILS and heard > self._failed_at
             if fault.is_refusal or others_work:
-                self._record = _Record.FAILS_ALONE
-            elif self._record is _Record.WORKS:
-                self._record = _Record.FAILS
+                self._record = _WriteRecord.FAILS_ALONE
+            elif self._record is _WriteRecord.WORKS:
+                self._record = _WriteRecord.FAILS
             self._failed_at = now

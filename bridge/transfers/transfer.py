@@ -12,13 +12,13 @@ from bridge.loop.timers import Alarm
 from bridge.observe.health import Health
 from bridge.points.latest import LatestValue
 from bridge.points.subscriber import Acquisition
-from bridge.transfers.complaints import Complaints
 from bridge.transfers.copy import Copy, WriteState
+from bridge.transfers.failure_log import FailureLog
 from bridge.transfers.outbox import Outbox
 from bridge.transfers.retirement import Retirement
-from bridge.transfers.signals import Status
+from bridge.transfers.signals import StatusWriter
 from bridge.transfers.spec import USUAL_REFRESH, TransferSpec, without_labels
-from bridge.transfers.target import Contact, Machine, Span, Target
+from bridge.transfers.target import Contact, Machine, Span, TargetDevice
 from bridge.transfers.writer import Writer
 from protocols.model import Cause, Fault, Result
 from protocols.options import show_duration
@@ -52,12 +52,12 @@ class Transfer:
     """
 
     def __init__(
-        self, spec: TransferSpec, source: Machine, target: Target, outbox: Outbox, complaints: Complaints
+        self, spec: TransferSpec, source: Machine, target: TargetDevice, outbox: Outbox, failure_log: FailureLog
     ) -> None:
         self.spec, self.source, self.target = spec, source, target
         self.meaning = meaning(spec, source, target.machine)
-        self.status: Status | None = None
-        self.rivals: set[Retirement] = set()  # they write its place at an earlier address of its device
+        self.status: StatusWriter | None = None
+        self.pending_exits: set[Retirement] = set()  # they write its place at an earlier address of its device
         self.reads = spec.reads
         self.latest: LatestValue | None = None
         self.blame: tuple[str, str] | None = None  # while it is down: the device, and what is wrong with it
@@ -69,7 +69,7 @@ class Transfer:
         self._copy.target = target.condition
         self.slack = stale_after - every
         self.writer = Writer(self, target_span(spec, target.machine), self._copy, outbox)
-        self._outbox, self._complaints = outbox, complaints
+        self._outbox, self._failure_log = outbox, failure_log
         self._last: Result | None = None  # as the source gave it
         self._read_fault: Fault | None = None
         self._write_fault: Fault | None = None
@@ -85,7 +85,7 @@ class Transfer:
 
     # Reloads
 
-    def configure(self, spec: TransferSpec, target: Target, status: Status | None) -> None:
+    def configure(self, spec: TransferSpec, target: TargetDevice, status: StatusWriter | None) -> None:
         """Take on the settings of a row with its meaning."""
         old, copy, now = self.spec, self._copy, trio.current_time()
         del self.target.on_restart[self._target_restarted]
@@ -170,9 +170,9 @@ class Transfer:
                 self.skipped += 1
             self._read_fault, self.seen = None, (time.time(), result)
             data = spec.padded(result) if spec.padding else result
-            copy.gave(data, acquisition.given, now, on_schedule=acquisition.on_schedule)
+            copy.source_read(data, acquisition.given, now, on_schedule=acquisition.on_schedule)
             if copy.watched:
-                self._keep_in_touch(now)
+                self._check_target_answers(now)
         if self.status and acquisition.on_schedule:
             self.status.bit.cycle(copy, now)
         if copy.is_due and not copy.failed:
@@ -190,7 +190,7 @@ class Transfer:
         if self.status:
             self.status.bit.judge(self._copy, fresh=False)
 
-    def _keep_in_touch(self, now: float) -> None:
+    def _check_target_answers(self, now: float) -> None:
         """An unchanged copy stays fresh only while its target is heard."""
         spec, target, copy = self.spec, self.target, self._copy
         if copy.state is not WriteState.IDLE:
@@ -240,10 +240,10 @@ class Transfer:
             return
         copy, status, fresh_until = self._copy, self.status, self.fresh_until
         fresh, may_fall_back = now < fresh_until, True
-        if self.rivals:
-            self.rivals = {each for each in self.rivals if not each.done.is_set()}
+        if self.pending_exits:
+            self.pending_exits = {each for each in self.pending_exits if not each.done.is_set()}
         if status:
-            status.bit.judge(copy, fresh=fresh and not self.rivals)
+            status.bit.judge(copy, fresh=fresh and not self.pending_exits)
             self._outbox.mark_dirty(status)
             if copy.failed:
                 may_fall_back = status.bit.allows_fallback(elsewhere=status.target.machine != self.target.machine)
@@ -265,7 +265,7 @@ class Transfer:
             if self.health.state != "up":
                 self.health.enter("up")
                 self.blame = None
-                if self._complaints.drop(self):
+                if self._failure_log.clear(self):
                     log.info("%s: %s", spec.name, "copies again")
         elif now >= self._first_due and self.health.state != "down":
             self.blame = spec.source.name, "its values come too late; a link is slow or full"
@@ -279,19 +279,19 @@ class Transfer:
     def _down(self, cause: object, message: str) -> None:
         self.health.last_error = message
         self.health.enter("down")
-        self._complaints.make(self, self.spec.name, cause, message)
+        self._failure_log.report(self, self.spec.name, cause, message)
 
     # The end
 
     @property
-    def last_word(self) -> bytes | None:
+    def exit_value(self) -> bytes | None:
         """Its on_exit value, or else a fallback that has not arrived yet."""
         data = self.spec.on_exit or (self.spec.fallback if self._copy.urgent else None)
         return data and self.spec.padded(data)
 
-    def leave(self, last_word: bytes | None) -> Retirement:
+    def leave(self, exit_value: bytes | None) -> Retirement:
         retirement = Retirement(self.spec, self.target, self.status, self._outbox)
-        retirement.take_over(self.writer, last_word)
+        retirement.take_over(self.writer, exit_value)
         self.close()
         return retirement
 
@@ -299,7 +299,7 @@ class Transfer:
         self.closed = True
         self.writer.close()
         self._alarm.close()
-        self._complaints.drop(self)
+        self._failure_log.clear(self)
         del self.target.on_restart[self._target_restarted]
         if self.status:
             self.status.remove(self._copy)

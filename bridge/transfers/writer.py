@@ -11,15 +11,15 @@ from bridge.steps import GONE, Caller
 from bridge.transfers.copy import Copy
 from bridge.transfers.outbox import Outbox
 from bridge.transfers.spec import TransferSpec
-from bridge.transfers.target import Isolation, Span, Target
+from bridge.transfers.target import Isolation, Span, TargetDevice
 from bridge.values.points import Point
 from protocols import bits
 from protocols.model import Fault, Write
 
 
-class Owner(Protocol):
+class WriterOwner(Protocol):
     spec: TransferSpec
-    target: Target
+    target: TargetDevice
 
     def act(self, now: float) -> None: ...
 
@@ -29,9 +29,9 @@ class Owner(Protocol):
 class Writer:
     """Invariant: it sends nothing while an earlier writer of any of its bits has a write out."""
 
-    def __init__(self, owner: Owner, span: Span, copy: Copy, outbox: Outbox, *, insists: bool = False) -> None:
+    def __init__(self, owner: WriterOwner, span: Span, copy: Copy, outbox: Outbox, *, insists: bool = False) -> None:
         self.span, self.copy = span, copy
-        self._owner: Owner | None = owner  # None once it is closed
+        self._owner: WriterOwner | None = owner  # None once it is closed
         self._outbox, self._insists = outbox, insists
         self._isolation = Isolation()
         self._block: tuple[Interlock, Point] | None = None  # if its target is one of a block's points
@@ -44,7 +44,7 @@ class Writer:
         assert all(each.copy.sending for each in self._earlier), "a row waits for a write that has ended"
         assert not (self._earlier and self.copy.sending), "a write could overtake that of an old row"
 
-    def join_block(self, spec: TransferSpec, target: Target) -> None:
+    def join_block(self, spec: TransferSpec, target: TargetDevice) -> None:
         """It joins before it leaves, so that a reload does not make the interlock forget its point."""
         block = None
         if spec.is_part and (point := spec.target.point):
@@ -67,13 +67,13 @@ class Writer:
         for each in earlier:
             if each.copy.sending and each not in self._earlier:
                 self._earlier.add(each)
-                each.when_ended(self._look_again)
+                each.when_ended(self._on_earlier_ended)
 
     def when_ended(self, call: Callable[[], None]) -> None:
         """Once, when the write that is out has ended."""
         self._on_end.append(call)
 
-    def _look_again(self) -> None:
+    def _on_earlier_ended(self) -> None:
         self._earlier = {each for each in self._earlier if each.copy.sending}
         if self._owner:
             self._outbox.mark_dirty(self._owner)

@@ -5,7 +5,7 @@ import re
 
 import attrs
 
-from bridge.values import doubts, kinds
+from bridge.values import ambiguity, kinds
 from bridge.values.layout import Layout, pack_text, show_values
 from protocols import bits
 from protocols.adapter import Notation
@@ -65,15 +65,15 @@ class TypedAddress:
             return self
         if self.layout or not any(text.lower() in _ONLY_FOR_BITS for text in texts):
             raise ValueError(
-                f"{self.text} spells both a word and a bit; {doubts.both_spellings(self.notation, self.text)}"
+                f"{self.text} spells both a word and a bit; {ambiguity.both_spellings(self.notation, self.text)}"
             )
         return attrs.evolve(self, address=bit)
 
     def warning(self, count: int) -> str | None:
         if self.address.is_bit:
             return None
-        wider = doubts.maybe_wider(self.notation, self.text) if count > 1 and not self.layout else None
-        return wider or doubts.maybe_a_bit(self.notation, self.text)
+        wider = ambiguity.maybe_wider(self.notation, self.text) if count > 1 and not self.layout else None
+        return wider or ambiguity.maybe_a_bit(self.notation, self.text)
 
     @property
     def width(self) -> int:
@@ -104,8 +104,8 @@ class TypedAddress:
 
     def settled(self) -> str:
         """What follows a spelling that could also have been a word."""
-        is_doubtful = self.address.is_bit and not self.notation.parse(self.text).is_bit
-        return f" (the bit {self.notation.format(self.address)})" if is_doubtful else ""
+        is_ambiguous = self.address.is_bit and not self.notation.parse(self.text).is_bit
+        return f" (the bit {self.notation.format(self.address)})" if is_ambiguous else ""
 
     def _layout_of(self, text: str) -> Layout:
         return self.layout or Layout("i16" if text.startswith("-") else "u16")

@@ -193,7 +193,7 @@ async def dial_in_by_udp(rig, name, fake):
     return fake
 
 
-async def test_a_device_that_dialled_in_by_udp_gets_its_last_word(rig):
+async def test_a_device_that_dialled_in_by_udp_gets_its_exit_value(rig):
     row = transfer("store:hr0", "d:hr0", on_exit="preset", preset=7)
     await rig.start(STORE, device("d", connect=None, listen="udp://127.0.0.1:$old"), row)
     plc = await dial_in_by_udp(rig, "old", FakeModbus())

@@ -10,7 +10,7 @@ from contextlib import asynccontextmanager
 import pytest
 import trio
 
-from bridge.servers.session import Session
+from bridge.servers.session import ClientSession
 from bridge.traffic.job import Job
 from tests.fakes import FakeModbus
 from tests.rig import SCADA, STORE, device, route, server, transfer, until
@@ -148,7 +148,9 @@ async def test_a_closed_session_is_freed_long_before_its_idle_timeout(rig):
         await client.stream.aclose()
     await until(lambda: not rig.bridge.servers["scada"].sessions)
     gc.collect()
-    own = [each for each in gc.get_objects() if type(each) is Session and each._server in rig.bridge.servers.values()]
+    own = [
+        each for each in gc.get_objects() if type(each) is ClientSession and each._server in rig.bridge.servers.values()
+    ]
     assert len(own) <= 1
 
 

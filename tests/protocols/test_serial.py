@@ -82,13 +82,13 @@ async def test_the_end_of_one_frame_releases_nothing_that_came_after_it(uart, mo
     draining, drained = threading.Event(), threading.Event()
     monkeypatch.setattr(termios, "tcdrain", lambda port: (draining.set(), drained.wait()))
     switch = RtsSwitch(-1, "high", 0.0)
-    switch.take()
+    switch.assert_rts()
     switch.wrote(8, more=False)
     await until(draining.is_set)
     if then == "closes":
         switch.close()
     else:
-        switch.take()
+        switch.assert_rts()
         switch.wrote(4, more=True)
     drained.set()
     await trio.sleep(0.1)

@@ -21,7 +21,7 @@ class ServerLink(Link):
     async def serve(self, user, nursery):
         for unit, client in enumerate(self._world.plant.clients, 1):
             if client.server == self.name:
-                nursery.start_soon(self._attend, user.use, ClientConnection(self._world, client, unit))
+                nursery.start_soon(self._run_connection, user.use, ClientConnection(self._world, client, unit))
         await trio.sleep_forever()
 
 

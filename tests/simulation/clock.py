@@ -18,7 +18,7 @@ class Stuck(Exception):
 
 
 class Agenda(trio.abc.Clock):
-    """It is Trio's clock, and has the methods of the calendar in bridge.loop.timers."""
+    """It is Trio's clock, and has the methods of the timer queue in bridge.loop.timers."""
 
     behind_since = math.inf
 
@@ -39,11 +39,11 @@ class Agenda(trio.abc.Clock):
             self._idle.unpark()
         return 0
 
-    def enter(self, when, act):
+    def schedule(self, when, act):
         heapq.heappush(self._heap, entry := [when, next(self._order), act])
         return entry
 
-    def strike(self, entry):
+    def cancel(self, entry):
         entry[2] = None
 
     async def run(self, after_step, give_up_at):

@@ -34,7 +34,7 @@ BUGS = {
     "cleared_in_time": patch.object(Copy, "fresh_until", lambda copy, heard: _fresh_until(copy, heard) + 1000),
     "data_before_status": patch.object(StatusBit, "begin", _begin_without_waiting),
     "zero_before_fallback": patch.object(StatusBit, "allows_fallback", lambda bit, elsewhere: True),
-    "left_safe": patch.object(Transfer, "leave", lambda transfer, last_word: _leave(transfer, None)),
+    "left_safe": patch.object(Transfer, "leave", lambda transfer, exit_value: _leave(transfer, None)),
     "commands_go_first": patch("bridge.traffic.queue.WRITES_IN_A_ROW", 0),
     "reads_keep_a_share": patch("bridge.traffic.queue.WRITES_IN_A_ROW", 20),
     "values_land_in_their_place": patch.object(LateReplies, "add", lambda *_: None),

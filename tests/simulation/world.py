@@ -35,7 +35,7 @@ class World:
         self._check_every, self._steps, self._check_invariants = check_every, 0, None
 
     def at(self, when, act):
-        self.agenda.enter(when, lambda: act(self.agenda.now))
+        self.agenda.schedule(when, lambda: act(self.agenda.now))
 
     def make_link(self, spec, name):
         return (ServerLink if spec.listen else WireLink)(self, spec, name)

@@ -2,7 +2,7 @@
 
 import sys
 
-_SLOT = "from bridge.servers.session import _Slot, _BUSY, Session; done = _Slot.done;"
+_SLOT = "from bridge.servers.session import _PendingRequest, _BUSY, ClientSession; done = _PendingRequest.done;"
 _COMMANDS = "from bridge.mqtt.commands import Commands; write = Commands._write;"
 _SENDER = "from bridge.mqtt.sender import Sender; import time; send = Sender._send;"
 _ENTRY = "from bridge.mqtt.payloads import SpoolEntry; payload = SpoolEntry.payload;"
@@ -13,19 +13,20 @@ _FROZEN_CONVERSION = (
 BUGS = {
     "refuse-all": (
         "floors missed",
-        _SLOT + "Session._start = lambda self, slot: (setattr(self, 'running', self.running + 1), slot.done(_BUSY))",
+        _SLOT
+        + "ClientSession._start = lambda self, slot: (setattr(self, 'running', self.running + 1), slot.done(_BUSY))",
     ),
     "busy-writes": (
         "refused writes done",
-        _SLOT + "_Slot.done = lambda self, outcome: done(self, _BUSY if self.request.writes else outcome)",
+        _SLOT + "_PendingRequest.done = lambda self, outcome: done(self, _BUSY if self.request.writes else outcome)",
     ),
     "hide-failures": (
         "acknowledged writes lost",
-        _SLOT + "_Slot.done = lambda self, outcome: done(self, b'' if self.request.writes else outcome)",
+        _SLOT + "_PendingRequest.done = lambda self, outcome: done(self, b'' if self.request.writes else outcome)",
     ),
     "late-writes": (
         "late writes",
-        _SLOT + "import trio; _Slot.arrived = property(lambda _: trio.current_time(), lambda *_: None)",
+        _SLOT + "import trio; _PendingRequest.arrived = property(lambda _: trio.current_time(), lambda *_: None)",
     ),
     "stale-cache": ("wrong values", "from bridge.traffic.cache import Cache; Cache.drop = lambda *_: None"),
     "resend": (

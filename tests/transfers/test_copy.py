@@ -10,7 +10,7 @@ from bridge.transfers.copy import Copy
 def holding(data=b"a", refresh=10, *, watched=False):
     """Read at 99, and confirmed at 100."""
     copy = Copy(1, 4, refresh, watched=watched)
-    copy.gave(data, 99, 100)
+    copy.source_read(data, 99, 100)
     assert write(copy, 100) == data
     return copy
 
@@ -23,7 +23,7 @@ def write(copy, now):
 
 
 def cycle(copy, data, now):
-    copy.gave(data, now, now)
+    copy.source_read(data, now, now)
     return write(copy, now)
 
 
@@ -35,7 +35,7 @@ def test_an_unchanged_value_is_written_in_the_cycle_nearest_to_its_refresh(refre
 
 def test_a_value_that_changes_back_while_the_change_is_out_is_written_again():
     copy = holding()
-    copy.gave(b"b", 101, 101)
+    copy.source_read(b"b", 101, 101)
     copy.begin(101, may_fall_back=False)
     assert cycle(copy, b"a", 102) is None
     copy.confirmed(102)
@@ -45,11 +45,11 @@ def test_a_value_that_changes_back_while_the_change_is_out_is_written_again():
 def test_a_copy_ages_from_when_the_source_last_gave_what_the_target_holds():
     copy = holding()
     assert copy.fresh_until(0) == 103
-    copy.gave(b"a", 101, 101.5)
-    copy.gave(b"b", 102, 102)
+    copy.source_read(b"a", 101, 101.5)
+    copy.source_read(b"b", 102, 102)
     assert copy.fresh_until(0) == 105
     copy.begin(102, may_fall_back=False)
-    copy.gave(b"b", 103, 103)
+    copy.source_read(b"b", 103, 103)
     copy.confirmed(104)
     assert copy.fresh_until(0) == 107 and not copy.is_due
 
@@ -68,7 +68,7 @@ def test_a_restarted_target_is_written_at_once_but_once_a_second_at_most():
 def test_a_restarted_target_gains_no_freshness_until_it_is_written():
     copy = holding()
     copy.target_restarted(102)
-    copy.gave(b"a", 102, 102)
+    copy.source_read(b"a", 102, 102)
     assert copy.fresh_until(0) == 103 and write(copy, 102) == b"a"
 
 
@@ -82,7 +82,7 @@ def test_a_retry_sends_the_newest_value_or_nothing():
     copy = holding()
     copy.retry(101)
     assert write(copy, 101) is None
-    copy.gave(b"b", 101, 101)
+    copy.source_read(b"b", 101, 101)
     copy.begin(101, may_fall_back=False)
     copy.refused(101)
     copy.retry(101.5)
@@ -97,7 +97,7 @@ def test_a_failed_read_is_no_reason_to_write_an_unchanged_value():
 
 def test_a_watched_target_must_be_heard():
     copy = holding(watched=True)
-    copy.gave(b"a", 103, 103)
+    copy.source_read(b"a", 103, 103)
     assert [copy.fresh_until(heard) for heard in (0, 102, 104)] == [104, 106, 107]
     assert [copy.needs_contact(*each) for each in ((0, 101.4), (0, 101.5), (101, 102))] == [False, True, False]
     assert not holding().needs_contact(0, 200)
@@ -105,7 +105,7 @@ def test_a_watched_target_must_be_heard():
 
 def test_refused_data_is_stale_and_waits_for_the_next_cycle():
     copy = holding()
-    copy.gave(b"b", 101, 101)
+    copy.source_read(b"b", 101, 101)
     copy.begin(101, may_fall_back=False)
     copy.refused(101)
     assert copy.fresh_until(101) == -math.inf and write(copy, 102) is None
@@ -125,7 +125,7 @@ def test_a_refused_fallback_is_tried_ever_more_slowly_until_there_is_news(news):
         now = copy.retry_at
     assert waits == pytest.approx([0.05, 0.1, 0.2, 0.4, 0.8, 1, 1])
     if news == "data":
-        copy.gave(b"b", now - 1, now - 1)
+        copy.source_read(b"b", now - 1, now - 1)
     else:
         (copy.retry if news == "retry" else copy.target_restarted)(now - 1)
     assert write(copy, now - 1) and not copy.urgent and copy.failures == 0
@@ -133,7 +133,7 @@ def test_a_refused_fallback_is_tried_ever_more_slowly_until_there_is_news(news):
 
 def test_a_fallback_does_not_pay_for_the_refusal_of_the_data_before_it():
     copy = holding()
-    copy.gave(b"b", 101, 101)
+    copy.source_read(b"b", 101, 101)
     copy.begin(101, may_fall_back=False)
     copy.fail(b"0", 101)
     copy.refused(101)
@@ -143,7 +143,7 @@ def test_a_fallback_does_not_pay_for_the_refusal_of_the_data_before_it():
 @pytest.mark.parametrize("fallback", [b"0", None])
 def test_data_that_never_left_gives_way_to_the_fallback(fallback):
     copy = holding()
-    copy.gave(b"b", 101, 101)
+    copy.source_read(b"b", 101, 101)
     copy.begin(101, may_fall_back=False)
     copy.fail(fallback, 101)
     assert copy.is_due == bool(fallback)

@@ -230,7 +230,7 @@ async def test_a_new_unit_id_of_the_same_machine_ends_with_the_new_values(rig, p
     assert (drive.words[5], hmi.bits[0]) == (plc.words[0], 1)
 
 
-async def test_no_bit_is_set_while_the_old_address_is_still_owed_its_last_word(rig, plant, virtual_time):
+async def test_no_bit_is_set_while_the_old_address_is_still_waiting_for_its_exit_value(rig, plant, virtual_time):
     _, drive, _ = await plant(command())
     await rig.listen("alias", alias := FakeModbus())
     drive.mute = True
@@ -241,7 +241,7 @@ async def test_no_bit_is_set_while_the_old_address_is_still_owed_its_last_word(r
     await soon(lambda: alias.bits[0], 6)
 
 
-async def test_a_last_word_at_the_old_address_rewrites_only_its_own_place(rig, plant, virtual_time):
+async def test_a_exit_value_at_the_old_address_rewrites_only_its_own_place(rig, plant, virtual_time):
     rows = [command(f"plc:hr{n}", f"drive:hr{2 * n}", status=None) for n in range(12)]
     plc, drive, _ = await plant(*rows)
     await rig.listen("alias", alias := FakeModbus())

@@ -1,4 +1,4 @@
-"""Commands, fallbacks and last words on a link where other things go wrong. One gateway stands for a bus."""
+"""Commands, fallbacks and on_exit values on a link where other things go wrong. One gateway stands for a bus."""
 
 from collections import Counter
 
@@ -122,7 +122,7 @@ async def test_a_shared_bit_does_not_make_a_quick_row_write_every_cycle(plant, v
     assert 3 <= bus.asked.count(hx("06 0000 03E8")) <= 8 and bus.bits[0]
 
 
-async def test_a_reload_says_the_last_word_to_the_part_that_it_drops(rig):
+async def test_a_reload_writes_the_exit_value_to_the_part_that_it_drops(rig):
     target = await rig.listen("target", FakeModbus())
     await rig.start(STORE, device("target"), transfer("store:hr0", "target:hr0", 3, preset=[4, 5, 6], on_exit="preset"))
     await until(lambda: target.words[2] == 0)

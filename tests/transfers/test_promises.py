@@ -41,7 +41,7 @@ class Plant(RuleBasedStateMachine):
         bit, now = self.bit, self.now
         for row in self.rows:
             bit.judge(row.copy, fresh=now < row.copy.fresh_until(now))
-        bit.open_round(now)
+        bit.prepare_one(now)
         for row in self.rows:
             if data := row.copy.begin(now, may_fall_back=bit.allows_fallback(elsewhere=False)):
                 assert row.out is None, "one write could overtake another"
@@ -69,7 +69,7 @@ class Plant(RuleBasedStateMachine):
         if data:
             row.given.pop(data, None)
             row.given[data] = self.now
-            row.copy.gave(data, self.now, self.now)
+            row.copy.source_read(data, self.now, self.now)
         else:
             row.copy.fail(FALLBACK, self.now)
             self.bit.judge(row.copy, fresh=False)

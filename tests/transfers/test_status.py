@@ -1,4 +1,4 @@
-"""Status bits, fallbacks and last words, on the running bridge."""
+"""Status bits, fallbacks and on_exit values, on the running bridge."""
 
 import itertools
 
@@ -182,14 +182,14 @@ async def test_a_plc_in_stop_fails_only_where_asked(rig, key, left, virtual_time
         ({"on_exit": "preset", "preset": 9, "on_fail": "hold"}, [hx("06 0064 0009")]),
     ],
 )
-async def test_a_clean_stop_clears_the_bit_and_then_says_its_last_word(rig, plant, keys, last, virtual_time):
+async def test_a_clean_stop_clears_the_bit_and_then_writes_its_exit_value(rig, plant, keys, last, virtual_time):
     _, _, plc = await plant(copy(**keys))
     plc.asked.clear()
     await rig.stop()
     assert plc.asked == [CLEAR, *last]
 
 
-async def test_a_last_word_that_is_not_confirmed_is_logged(rig, plant, caplog, virtual_time):
+async def test_a_exit_value_that_is_not_confirmed_is_logged(rig, plant, caplog, virtual_time):
     _, _, plc = await plant(copy(on_exit="zero", status=None))
     plc.mute = True
     await rig.stop()
@@ -199,7 +199,7 @@ async def test_a_last_word_that_is_not_confirmed_is_logged(rig, plant, caplog, v
 @pytest.mark.parametrize(
     ("after", "zeroed"), [(copy(on_exit="zero", every="2s"), False), (copy(to="plc:hr101"), True), ("", True)]
 )
-async def test_a_reload_says_the_last_word_only_where_nothing_takes_over(rig, plant, after, zeroed):
+async def test_a_reload_writes_the_exit_value_only_where_nothing_takes_over(rig, plant, after, zeroed):
     _, _, plc = await plant(copy(on_exit="zero"))
     await rig.reload(*DEVICES, after)
     await until(lambda: plc.bits[0] == bool(after))

@@ -9,7 +9,7 @@ from bridge.transfers.status import Level, Outcome, StatusBit
 
 
 def say(bit, now, outcome=Outcome.CONFIRMED):
-    bit.open_round(now)
+    bit.prepare_one(now)
     if (value := bit.begin(now)) is not None:
         bit.ended(value, now, outcome)
     bit.check_invariants()
@@ -25,7 +25,7 @@ def deliver(bit, copy, now):
 
 
 def cycle(bit, copy, now, data=b"a"):
-    copy.gave(data, now, now) if data else copy.fail(None, now)
+    copy.source_read(data, now, now) if data else copy.fail(None, now)
     bit.judge(copy, fresh=bool(data))
     bit.cycle(copy, now)
     return deliver(bit, copy, now)
@@ -44,7 +44,7 @@ def set_at_100(*periods):
     bit, *copies = cleared(*periods)
     for copy in copies:
         assert say(bit, 100) is None
-        copy.gave(b"a", 100, 100)
+        copy.source_read(b"a", 100, 100)
         deliver(bit, copy, 100)
     assert say(bit, 100) is True and say(bit, 100) is None
     return bit, *copies
@@ -70,9 +70,9 @@ def test_a_repeated_1_follows_the_data_of_every_copy():
     cycle(bit, fast, 101.5)
     assert say(bit, 101.5) is None
     cycle(bit, slow, 102)
-    assert bit.open_round(102) == [] and say(bit, 102) is None
+    assert bit.prepare_one(102) == [] and say(bit, 102) is None
     cycle(bit, fast, 102.5)
-    assert bit.open_round(102.5) == [on_change] and say(bit, 102.5) is None
+    assert bit.prepare_one(102.5) == [on_change] and say(bit, 102.5) is None
     assert deliver(bit, on_change, 102.5) and say(bit, 102.5) is True
 
 
@@ -110,14 +110,14 @@ def test_a_new_0_does_not_wait_for_the_pause_after_a_failed_1():
 def test_cyclic_data_goes_again_before_the_1_unless_it_was_written_just_now(every, age, again):
     bit, copy = cleared((every, 0))
     cycle(bit, copy, 100)
-    assert bit.open_round(100 + age) == [copy] * again
+    assert bit.prepare_one(100 + age) == [copy] * again
 
 
 @pytest.mark.parametrize("cause", ["restart", "stale"])
 def test_a_1_that_is_out_is_void_once_it_may_be_untrue(cause):
     bit, copy = cleared((1, 0))
     cycle(bit, copy, 100)
-    bit.open_round(100)
+    bit.prepare_one(100)
     assert bit.begin(100) is True and not bit.is_void and not bit.allows_fallback(elsewhere=False)
     bit.device_restarted() if cause == "restart" else bit.judge(copy, fresh=False)
     assert bit.is_void and bit.begin(100) is (None if cause == "restart" else False)
@@ -184,8 +184,8 @@ def test_a_removed_copy_holds_up_neither_the_bit_nor_its_round():
 def test_a_0_that_overtakes_a_1_does_not_clear_the_bit_while_the_1_is_out():
     bit, copy = cleared((1, 0))
     cycle(bit, copy, 100)
-    bit.open_round(100)
-    assert bit.begin(100) is True and bit.open_round(105) == []
+    bit.prepare_one(100)
+    assert bit.begin(100) is True and bit.prepare_one(105) == []
     bit.judge(copy, fresh=False)
     assert say(bit, 105) is False and not bit.allows_fallback(elsewhere=False)
     bit.unsent(True)

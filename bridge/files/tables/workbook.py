@@ -13,7 +13,7 @@ import attrs
 
 from bridge.files.problems import BadFile
 from bridge.files.tables import workbook_child
-from bridge.links.connection import words
+from bridge.links.connection import error_text
 
 MAX_MEMORY = 1 << 30
 MAX_SECONDS = 30  # a stop waits for a reload, and systemd waits 40 s for the stop
@@ -73,7 +73,9 @@ def _run_child(data: bytes, path: Path) -> "subprocess.CompletedProcess[bytes]":
     except subprocess.TimeoutExpired:
         raise BadFile(f"{path}: the workbook takes more than {MAX_SECONDS} s to read; {_SHRINK}") from None
     except OSError as error:
-        raise BadFile(f"{path}: the workbook's reader cannot start ({words(error)}); save the map as CSV") from None
+        raise BadFile(
+            f"{path}: the workbook's reader cannot start ({error_text(error)}); save the map as CSV"
+        ) from None
 
 
 def _failure(status: int, output: bytes) -> str:
