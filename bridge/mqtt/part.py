@@ -2,7 +2,7 @@
 
 import os
 from functools import partial
-from typing import Any, Self
+from typing import Self
 
 import attrs
 
@@ -97,12 +97,6 @@ class MqttPart(Part):
             return part.plan
 
         return {_SERVICE: partial(Mqtt, self.plan, in_force, bridge)}
-
-    def statistics(self, bridge: Bridge) -> dict[str, Any]:
-        from bridge.mqtt.service import Mqtt
-
-        service = bridge.services.get(_SERVICE)
-        return service.statistics() if isinstance(service, Mqtt) else {}
 
     def tables(self) -> list[tuple[tuple[str, ...], list[list[str]]]]:
         broker = self.plan.broker

@@ -4,7 +4,6 @@ import logging
 import time
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any
 
 import trio
 
@@ -18,10 +17,11 @@ from bridge.mqtt.plan import MqttPlan
 from bridge.mqtt.sender import Tally
 from bridge.mqtt.session import BrokerSession
 from bridge.mqtt.spool import Spool
+from bridge.mqtt.status import Counts, describe
 from bridge.mqtt.wire import Lost
 from bridge.observe.health import Health
+from bridge.observe.service_status import ServiceFault, ServiceStatus
 from bridge.settings.part import Service
-from bridge.status.causes import cause
 
 log = logging.getLogger(__name__)
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.1, 2.0
@@ -129,22 +129,16 @@ class Mqtt(Service):
             log.warning("mqtt: %s", trouble)
             self._complaints[kind], self.health.last_error = (trouble, time.time()), trouble
 
-    def statistics(self) -> dict[str, Any]:
-        health, broker = self.health, str(self._plan.broker.at)
-        troubles = [(health.last_error, health.since)] * (health.state == "down") + list(self._complaints.values())
-        return {
-            "mqtt": {
-                "broker": broker,
-                "state": health.state,
-                "since": health.since,
-                "last_error": health.last_error,
-                **self._spool.statistics(),
-                "published": self._tally.published,
-                "dropped": self._spool.dropped + self._tally.rejected,
-                "commands_done": self._commands.done,
-                "commands_failed": self._commands.failed,
-            },
-            "causes": [cause("mqtt", broker, *each) for each in troubles]
-            + [cause("mqtt", "spool", *each) for each in self._spool.troubles()]
-            + [cause("mqtt", "spool", each, None) for each in self._unapplied()],
-        }
+    def status(self) -> ServiceStatus:
+        broker = str(self._plan.broker.at)
+        faults = [ServiceFault(broker, *each) for each in self._complaints.values()]
+        faults += [ServiceFault("spool", *each) for each in self._spool.troubles()]
+        faults += [ServiceFault("spool", each) for each in self._unapplied()]
+        counts = Counts(
+            **self._spool.statistics(),
+            published=self._tally.published,
+            dropped=self._spool.dropped + self._tally.rejected,
+            commands_done=self._commands.done,
+            commands_failed=self._commands.failed,
+        )
+        return describe(broker, counts, faults, is_up=self.health.state == "up")

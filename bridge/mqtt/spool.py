@@ -16,6 +16,7 @@ from bridge.loop.condition import Condition
 from bridge.mqtt.database import Message
 from bridge.mqtt.payloads import SpoolEntry
 from bridge.mqtt.store import MOST_IN_MEMORY, OVERHEAD, SpoolStore
+from bridge.observe.health import Record
 
 log = logging.getLogger(__name__)
 T = TypeVar("T")
@@ -142,7 +143,7 @@ class Spool:
             found.append((store.aside[1], store.aside[0]))
         return found
 
-    def statistics(self) -> dict[str, float | None]:
+    def statistics(self) -> Record:
         count, size = self.store.backlog
         oldest = self.store.oldest or (self._waiting[0].time if self._waiting else None)
         return {

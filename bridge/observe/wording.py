@@ -18,6 +18,15 @@ def three_at_most(names: Sequence[str]) -> str:
     return first_few(names, 3 if len(names) <= 3 else 2)
 
 
+def span(seconds: float, gap: str = "") -> str:
+    """A rough length of time, like 4.5ms or 12min. `gap` stands between the number and its unit."""
+    for unit, size in (("d", 86400), ("h", 3600), ("min", 60)):
+        if seconds >= 2 * size:
+            return f"{seconds // size:.0f}{gap}{unit}"
+    number, unit = (seconds, "s") if seconds >= 0.9995 else (max(seconds, 0) * 1000, "ms")
+    return f"{round(number, 1 if number < 10 else None):g}{gap}{unit}"
+
+
 def utc_stamp(seconds: float) -> str:
     """Like 2025-03-01T09:30:00.250Z."""
     return datetime.fromtimestamp(seconds, UTC).isoformat(timespec="milliseconds").replace("+00:00", "Z")

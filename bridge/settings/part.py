@@ -14,6 +14,7 @@ from bridge.devices.spec import BuiltinSpec, DeviceSpec
 from bridge.files.problems import Section
 from bridge.links.spec import LinkSpec
 from bridge.observe.health import Health
+from bridge.observe.service_status import ServiceStatus
 from bridge.points.spec import SubscriptionSpec
 from bridge.routing.route import Route
 from bridge.routing.router import Router
@@ -41,7 +42,13 @@ class Draft:
 class Service(ABC):
     """Work beside the servers. A change that fails calls `claim` again on one that it has released."""
 
-    health: Health | None = None  # if it has one that is down, the bridge counts as degraded
+    # A service that has a health is listed under the health's name in `status`, on the page and in /api/status.
+    # While the health is down, that is shown as a fault, and /healthz reports the bridge as degraded.
+    health: Health | None = None
+
+    def status(self) -> ServiceStatus:
+        """What is shown beside its health. It is asked for each snapshot, so it must be quick and must not fail."""
+        return ServiceStatus()
 
     async def prepare(self) -> None:  # noqa: B027
         """Whatever `claim` needs that may take long. Raises LinkError."""
@@ -95,7 +102,7 @@ class Part(ABC):
         return nullcontext()
 
     def statistics(self, bridge: Any) -> dict[str, Any]:
-        """Its sections of the snapshot. Its "causes", if it has any, join those of `bridge.status.causes`."""
+        """Sections of /api/status that belong to no service. Its "causes", if it has any, join the other faults."""
         return {}
 
     def tables(self) -> list[tuple[tuple[str, ...], list[list[str]]]]:

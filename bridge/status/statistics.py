@@ -19,7 +19,7 @@ from bridge.polling.poll import Poll
 from bridge.routing.route import Route
 from bridge.servers.server import Server
 from bridge.settings.describe import Describer
-from bridge.status import causes, members
+from bridge.status import causes, members, services
 from bridge.traffic.channel import Channel
 from bridge.transfers.spec import TransferSpec
 from bridge.transfers.transfer import Transfer
@@ -142,8 +142,8 @@ async def snapshot(bridge: Bridge, *, routes: int = MAX_ROUTES, rows: bool = Tru
     servers, channels = list(bridge.servers.values()), list(bridge.channels.values())
     devices, transfers = dict(bridge.devices), dict(bridge.transfers)
     routers = [(name, server.spec.notation, server.router) for name, server in bridge.servers.items()]
-    now: Record = {}
-    of_parts: list[Record] = []
+    now = services.report(bridge)
+    of_parts: list[Record] = now.pop("causes")
     for part in config.parts.values():
         now |= part.statistics(bridge)
         of_parts += now.pop("causes", [])

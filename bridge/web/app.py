@@ -82,9 +82,11 @@ def make_app(spec: WebSpec, bridge: Bridge, history: Iterable[dict[str, Any]], t
 
     @Shared
     async def status_text() -> bytes:
-        return await statistics.digest(
-            bridge, lambda now: as_json(now | {"history": list(history)}), routes=statistics.MAX_ROUTES
-        )
+        async def render(now: Record) -> bytes:
+            del now["services"]  # these rows are text for people; programs read each service's own section
+            return await as_json(now | {"history": list(history)})
+
+        return await statistics.digest(bridge, render, routes=statistics.MAX_ROUTES)
 
     @Shared
     async def metrics_text() -> list[bytes]:

@@ -5,6 +5,7 @@ The lines are written here: prometheus_client renders a family in one piece, whi
 
 import itertools
 import unicodedata
+from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from functools import lru_cache
 
@@ -101,15 +102,16 @@ def _lines(now: Record, servers: Labelled, links: Labelled, units: Labelled, tra
     yield from _plain("counter", "transfer", transfers, clamped=_CLAMPED, skipped=("skipped", "Cycles missed"))
 
 
-def _mqtt(mqtt: Record) -> Iterator[str]:
-    yield _single("gauge", "mqtt_up", "1 while the broker is connected", mqtt["state"] == "up")
-    yield _single("gauge", "mqtt_backlog_messages", "Messages that wait for the broker", mqtt["backlog"])
-    yield _single("gauge", "mqtt_backlog_bytes", "Size of the messages that wait", mqtt["backlog_bytes"])
-    yield _single("gauge", "mqtt_backlog_age_seconds", "Age of the oldest that waits", mqtt["oldest_age"] or 0)
-    yield _single("counter", "mqtt_published_total", "Messages published", mqtt["published"])
-    yield _single("counter", "mqtt_dropped_total", "Messages given up", mqtt["dropped"])
-    yield _single("counter", "mqtt_commands_done_total", "Commands carried out", mqtt["commands_done"])
-    yield _single("counter", "mqtt_commands_failed_total", "Commands refused or failed", mqtt["commands_failed"])
+def _service(service: Record) -> Iterator[str]:
+    # Prometheus wants all the samples of one name together, under one heading.
+    families: dict[str, list[Record]] = defaultdict(list)
+    for metric in service["metrics"]:
+        families[f"{service['name']}_{metric['name']}"].append(metric)
+    for name, samples in families.items():
+        yield _head(samples[0]["kind"], name, samples[0]["meaning"])
+        for sample in samples:
+            labels = f"{{{_labels(**sample['labels'])}}}" if sample["labels"] else ""
+            yield f"fieldbridge_{name}{labels} {_number(sample['value'])}\n"
 
 
 def _points(readings: list[Record]) -> Iterator[str]:
@@ -134,7 +136,7 @@ async def render(now: Record, readings: list[Record] | None = None) -> list[byte
     transfers = await paced(now["transfers"], lambda each: (_labels(to=each["to"], transfer=each["name"]), each))
     lines = itertools.chain(
         _lines(now, servers, links, units, transfers),
-        _mqtt(now["mqtt"]) if "mqtt" in now else (),
+        *map(_service, now["services"]),
         _points(readings) if readings else (),
     )
     return await paced(iter(lambda: "".join(itertools.islice(lines, 100)), ""), str.encode)

@@ -1,18 +1,13 @@
 """`status`, `help` and tables on a screen of 80 by 24."""
 
-import time
 import unicodedata
 
 import pytest
 
 from bridge.console.shell import Shell
-from bridge.console.status import detail
-from bridge.console.status.overview import overview
-from bridge.console.status.page import send
 from bridge.console.syntax import may_remember
 from bridge.observe.columns import fitted, measure
-from bridge.status import statistics
-from tests.console.screen import Screen, shown
+from tests.console.screen import shown
 from tests.fakes import FakeModbus
 from tests.rig import SCADA, STORE, device, table, transfer, until
 
@@ -69,16 +64,6 @@ async def test_a_script_still_gets_a_row_for_everything(rig):
     lines = (await rig.command("console", stdin="status")).stdout.splitlines()
     assert [line.split()[0] for line in lines] == ["what", "server", "link", "unit", "unit", *["transfer"] * 4]
     assert (await rig.command("console", stdin="status --short")).stdout.startswith("All is well")
-
-
-async def test_mqtt_and_its_backlog(rig):
-    await rig.start(SCADA, STORE)
-    mqtt = {"state": "down", "since": time.time(), "backlog": 1200, "oldest_age": 300, "published": 7, "dropped": 0}
-    await send(await overview(await statistics.snapshot(rig.bridge) | {"mqtt": mqtt}, 80), screen := Screen())
-    assert "mqtt down backlog 1,200, oldest 5min" in str(screen)
-    mqtt |= {"broker": "b:1883", "last_error": None, "backlog_bytes": 9000, "commands_done": 3, "commands_failed": 1}
-    await send(detail.mqtt({"mqtt": mqtt, "causes": []}), screen := Screen())
-    assert "oldest 5min, 9,000 bytes" in str(screen) and "3 done, 1 failed" in str(screen)
 
 
 async def test_help_lists_only_what_this_bridge_has(rig):

@@ -5,6 +5,7 @@ import itertools
 import json
 import subprocess
 
+from bridge.status import services
 from tests.fakes import FakeModbus
 from tests.rig import device, need, table, until
 
@@ -126,8 +127,7 @@ class Plant:
         return [each for each in self.meter.asked if each[0] > 4]
 
     def _statistics(self):
-        (part,) = self.rig.bridge.config.parts.values()
-        return part.statistics(self.rig.bridge)
+        return services.report(self.rig.bridge)
 
     def __getitem__(self, name):
         return self._statistics()["mqtt"][name]

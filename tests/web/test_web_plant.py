@@ -8,8 +8,7 @@ import pytest
 from playwright.sync_api import expect
 from prometheus_client.parser import text_string_to_metric_families
 
-from bridge.status.statistics import snapshot
-from bridge.web import metrics, trends
+from bridge.web import trends
 from tests.fakes import FakeModbus
 from tests.rig import STORE, device, in_thread, table, transfer, until
 from tests.web.visitors import browser, get
@@ -93,14 +92,6 @@ async def test_only_good_numbers_become_metrics_and_only_if_wanted(rig, wanted):
     values = {("point_value", "meter1", "전압", "V"): 100, ("point_value", "meter1", "power", '<img src=x>"\\'): 1001}
     assert samples(text, "point_value") == (values if wanted else {})
     assert list(samples(text, "point_good").values()) == ([1, 1, 1, 0, 0, 0, 0, 0] if wanted else [])
-
-
-async def test_mqtt_metrics(rig):
-    now = await snapshot(await rig.start(STORE))
-    assert b"mqtt" not in b"".join(await metrics.render(now))
-    counts = {"backlog": 1, "backlog_bytes": 2, "oldest_age": 3, "published": 4, "dropped": 5}
-    now["mqtt"] = counts | {"state": "starting", "commands_done": 6, "commands_failed": 7}
-    assert list(samples(b"".join(await metrics.render(now)).decode(), "mqtt").values()) == list(range(8))
 
 
 async def test_one_dead_meter_is_one_trouble(rig):

@@ -12,7 +12,7 @@ from bridge.daemon.runtime import Bridge
 from bridge.devices.spec import DeviceSpec
 from bridge.loop.pacing import paced
 from bridge.observe.health import Record
-from bridge.status import members, statistics
+from bridge.status import members, services, statistics
 from bridge.values.points import fold
 from protocols.options import nearest
 
@@ -39,10 +39,10 @@ class Status:
 
     def _names(self) -> list[str]:
         bridge, config = self._bridge, self._bridge.config
-        of_parts = ["mqtt" for part in config.parts.values() if "mqtt" in part.statistics(bridge)]
         links = [members.title(each.units.devices) for each in bridge.channels.values()]
         transfers = [spec.keys.name for spec in config.transfers if spec.keys.name]
-        return list(dict.fromkeys([*of_parts, *bridge.servers, *self._groups(), *config.devices, *links, *transfers]))
+        names = [*services.names(bridge), *bridge.servers, *self._groups(), *config.devices, *links, *transfers]
+        return list(dict.fromkeys(names))
 
     def complete(self, typed: str) -> list[str]:
         start = fold(typed)
@@ -73,7 +73,7 @@ class Status:
     async def _detail(self, typed: str, now: Record) -> Page:
         """Of everything that has this name, since a server, a device and a transfer may share one."""
         wanted, latest_values = fold(typed), self._bridge.polling.latest_values
-        pages = [detail.mqtt(now)] if wanted == "mqtt" and now.get("mqtt") else []
+        pages = [detail.service(now, each) for each in now["services"] if fold(each["name"]) == wanted]
         pages += [detail.server(each) for each in now["servers"] if fold(each["name"]) == wanted]
         devices = [name for name in self._bridge.config.devices if fold(name) == wanted]
         groups = [(f"Group {name}", each) for name, each in self._groups().items() if fold(name) == wanted]

@@ -1,4 +1,4 @@
-"""All that is known of one device, group, link, server or transfer, or of MQTT."""
+"""All that is known of one device, group, link, server, transfer or service."""
 
 from collections import Counter, defaultdict
 from collections.abc import Collection, Sequence
@@ -7,12 +7,11 @@ from itertools import islice
 import trio
 
 from bridge.console.status import figures, rows
-from bridge.console.status.figures import span
 from bridge.console.status.overview import trouble
 from bridge.console.status.page import Page, Table
 from bridge.loop.pacing import paced
 from bridge.observe.health import Record
-from bridge.observe.wording import counted
+from bridge.observe.wording import counted, span
 from bridge.points.latest import LatestValue
 from bridge.values.points import show
 
@@ -156,15 +155,8 @@ def transfer(name: str, parts: Sequence[Record]) -> Page:
     ]
 
 
-def mqtt(now: Record) -> Page:
-    each = now["mqtt"]
-    causes = [cause for cause in now["causes"] if cause["kind"] == "mqtt"]
-    is_told = any(cause["message"] == each["last_error"] for cause in causes)
-    facts = _facts(
-        ("broker", each["broker"]),
-        ("spool", figures.backlog(each) + f", {each['backlog_bytes']:,} bytes" * bool(each["backlog"])),
-        ("messages", f"{each['published']:,} published, {each['dropped']:,} dropped"),
-        ("commands", f"{each['commands_done']:,} done, {each['commands_failed']:,} failed"),
-        ("last error", "" if is_told else each["last_error"] or ""),
-    )
-    return [f"MQTT: {_since(each)}", *_told(causes, now), facts]
+def service(now: Record, each: Record) -> Page:
+    causes = [cause for cause in now["causes"] if cause["kind"] == each["name"]]
+    is_shown_above = any(cause["message"] == each["last_error"] for cause in causes)
+    facts = _facts(*each["details"], ("last error", "" if is_shown_above else each["last_error"]))
+    return [f"{each['title']}: {_since(each)}", *_told(causes, now), facts]

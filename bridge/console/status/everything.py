@@ -1,4 +1,4 @@
-"""A row for each server, link, unit and transfer. Scripts read this, so its columns stay as they are."""
+"""A row for each server, link, unit, transfer and service. Scripts read this, so its columns stay as they are."""
 
 from collections.abc import Iterator
 
@@ -20,6 +20,12 @@ def _row(what: str, name: str, each: Record) -> tuple[str, ...]:
     )
 
 
+def _service_row(each: Record) -> tuple[str, ...]:
+    state = each["state"], figures.date(each["since"])
+    counts = str(each["requests"]), str(each["errors"])
+    return each["name"], each["address"], *state, *counts, "", "", "", each["last_error"]
+
+
 def _parts(now: Record) -> Iterator[tuple[str, str, Record]]:
     for server in now["servers"]:
         yield "server", f"{server['name']} ({server['link']})", server
@@ -33,8 +39,5 @@ def _parts(now: Record) -> Iterator[tuple[str, str, Record]]:
 
 async def everything(now: Record) -> Page:
     rows = await paced(_parts(now), lambda part: _row(*part))
-    if mqtt := now.get("mqtt"):
-        counts = str(mqtt["published"]), str(mqtt["dropped"])
-        since = figures.date(mqtt["since"])
-        rows.append(("mqtt", mqtt["broker"], mqtt["state"], since, *counts, "", "", "", mqtt["last_error"] or ""))
+    rows += [_service_row(each) for each in now["services"]]
     return [Table(_COLUMNS, rows), *["The bridge is overloaded: it has more work than it can do."] * now["overloaded"]]

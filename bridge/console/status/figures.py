@@ -3,18 +3,11 @@
 import time
 
 from bridge.observe.health import LATENCY_BOUNDS, Record
+from bridge.observe.wording import span
 
 
 def date(when: float) -> str:
     return time.strftime("%m-%d %H:%M:%S", time.localtime(when))
-
-
-def span(seconds: float) -> str:
-    for unit, size in (("d", 86400), ("h", 3600), ("min", 60)):
-        if seconds >= 2 * size:
-            return f"{seconds // size:.0f}{unit}"
-    number, unit = (seconds, "s") if seconds >= 0.9995 else (max(seconds, 0) * 1000, "ms")
-    return f"{round(number, 1 if number < 10 else None):g}{unit}"
 
 
 def p99(latencies: list[int]) -> str:
@@ -41,10 +34,3 @@ def pace(each: Record) -> list[str]:
     if each.get("cycle") is not None:
         notes.append(f"cycle {span(each['cycle'])} of {span(each['every'])}")
     return [*notes, f"{each['skipped']:,} skipped"] if each.get("skipped") else notes
-
-
-def backlog(mqtt: Record) -> str:
-    if not mqtt["backlog"]:
-        return "no backlog"
-    oldest = "" if mqtt["oldest_age"] is None else f", oldest {span(mqtt['oldest_age'])}"
-    return f"backlog {mqtt['backlog']:,}{oldest}"

@@ -5,12 +5,11 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 
 from bridge.console.status import rows
-from bridge.console.status.figures import span
 from bridge.console.status.page import Page, Table, height
 from bridge.console.status.rows import Row
 from bridge.loop.pacing import SharedPace, paced
 from bridge.observe.health import Record
-from bridge.observe.wording import counted, three_at_most
+from bridge.observe.wording import counted, span, three_at_most
 
 _LINES = 22  # of 24, with the typed line above and the next prompt below
 _TROUBLE_LINES = 9
@@ -80,7 +79,8 @@ async def overview(now: Record, width: int) -> Page:
     troubles, is_folded = _troubles(now, width)
     top: Page = [_headline(now), *troubles]
     pace, page = SharedPace(), top
-    for number, table in enumerate(_ever_shorter(now, [rows.mqtt(now["mqtt"])] if now.get("mqtt") else [])):
+    services = [rows.service(each) for each in now["services"]]
+    for number, table in enumerate(_ever_shorter(now, services)):
         await pace()
         if table:
             page = [*top, "", Table(rows.COLUMNS, table), _FOLDED if number or is_folded else _HINT]
@@ -93,5 +93,5 @@ async def unfolded(now: Record) -> Page:
     troubles = await paced(now["causes"], lambda each: trouble([each], now["time"]))
     links = await paced(now["links"], lambda link: (rows.link(link), *rows.under(link, folded=False)))
     table = [row for link in links for row in link] + await paced(now["servers"], rows.server)
-    table += [rows.mqtt(now["mqtt"])] if now.get("mqtt") else []
+    table += [rows.service(each) for each in now["services"]]
     return [_headline(now), *[Table([], troubles)] * bool(troubles), "", Table(rows.COLUMNS, table)]

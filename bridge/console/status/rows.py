@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from bridge.console.status import figures
 from bridge.observe.health import Record
-from bridge.observe.wording import counted
+from bridge.observe.wording import counted, span
 
 Row = tuple[str, ...]
 COLUMNS = ["name", "state", "requests", "errors", "reply", "notes"]
@@ -14,7 +14,7 @@ COLUMNS = ["name", "state", "requests", "errors", "reply", "notes"]
 def _row(name: str, state: str, members: Sequence[Record], notes: Sequence[str]) -> Row:
     requests, errors = sum(each["requests"] for each in members), sum(each["errors"] for each in members)
     seconds = sum((each["mean"] or 0) * each["requests"] for each in members)
-    reply = figures.span(seconds / requests) if requests and state != "down" else ""
+    reply = span(seconds / requests) if requests and state != "down" else ""
     return name, state, f"{requests:,}", f"{errors:,}", reply, ", ".join(notes)
 
 
@@ -32,16 +32,8 @@ def server(each: Record) -> Row:
     return _row(each["name"], each["state"], [each | _counts(each)], notes)
 
 
-def mqtt(each: Record) -> Row:
-    notes = [figures.backlog(each), f"{each['published']:,} published"]
-    return (
-        "mqtt",
-        each["state"],
-        "",
-        "",
-        "",
-        ", ".join(notes + [f"{each['dropped']:,} dropped"] * bool(each["dropped"])),
-    )
+def service(each: Record) -> Row:
+    return each["name"], each["state"], "", "", "", ", ".join(each["notes"])
 
 
 def link_state(each: Record) -> str:

@@ -30,7 +30,7 @@ function row(point, every) {
 }
 
 export function drawPoints({ points, total, matched, trend_every: every }) {
-  const none = total ? "No point matches." : "No point is polled. Those that a transfer copies by name, or MQTT publishes, appear here.";
+  const none = total ? "No point matches." : "No point is polled. Those that a transfer copies by name, or a service publishes, appear here.";
   fill("point-count", share(matched, total));
   fill("points", make("div", "rows", ...points.map((point) => row(point, every))), more("points", points.length, matched), !matched && note(none));
 }

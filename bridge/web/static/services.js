@@ -1,7 +1,7 @@
-// Where the values go: a card for each server, and one for MQTT.
+// Where the values go: a card for each server and each service.
 
 import { dot, fill, make, pill } from "./dom.js";
-import { counted, joined, load, number, size, span } from "./words.js";
+import { counted, joined, load } from "./words.js";
 
 function card(name, state, where, facts) {
   const head = make("div", "line", dot(state), make("strong", "", name), make("span", "dim", where), state !== "up" && pill(state));
@@ -13,15 +13,6 @@ function server(each) {
   return card(each.name, each.state, joined(each.protocol, each.link), facts);
 }
 
-function broker(mqtt) {
-  const waiting = `backlog ${number(mqtt.backlog)} (${size(mqtt.backlog_bytes)}, oldest ${span(mqtt.oldest_age ?? 0)})`;
-  return card("MQTT", mqtt.state, mqtt.broker, joined(
-    mqtt.backlog ? waiting : "no backlog",
-    `${number(mqtt.published)} published`,
-    mqtt.dropped && `${number(mqtt.dropped)} dropped`,
-    mqtt.commands_done && `${counted(mqtt.commands_done, "command")} done`,
-    mqtt.commands_failed && `${counted(mqtt.commands_failed, "command")} failed`,
-  ));
-}
+const service = (each) => card(each.title, each.state, each.address, joined(...each.card));
 
-export const drawServices = (now) => fill("services", ...now.servers.map(server), now.mqtt && broker(now.mqtt));
+export const drawServices = (now) => fill("services", ...now.servers.map(server), ...now.services.map(service));

@@ -15,7 +15,7 @@ function row(cause, now) {
     cause.devices.length > 1 && counted(cause.devices.length, "device"),
     cause.rows && `stops ${counted(cause.rows, "transfer row")}`,
   );
-  const title = cause.kind === "mqtt" ? "MQTT" : cause.name;
+  const title = now.services.find((service) => service.name === cause.kind)?.title ?? cause.name;
   const name = cause.devices.length === 1 ? finder(cause.devices[0], title) : title;
   return make("div", "cause", make("strong", "", name), make("span", "", cause.message), make("span", "dim", effects));
 }

@@ -7,7 +7,6 @@ export const rounded = (value) => (value >= 100 ? number(Math.round(value)) : St
 export const clock = (seconds) => new Date(seconds * 1000).toLocaleTimeString("en-GB");
 export const joined = (...parts) => parts.filter(Boolean).join(" · ");
 export const brief = (seconds) => (seconds < 1 ? `${rounded(seconds * 1000)} ms` : `${rounded(seconds)} s`);
-export const size = (bytes) => (bytes < 1e6 ? `${rounded(bytes / 1e3)} kB` : `${rounded(bytes / 1e6)} MB`);
 export const load = (part) => part.bus_load != null && `bus load ${(part.bus_load * 100).toFixed(0)}%`;
 
 export function span(seconds) {
