@@ -26,7 +26,7 @@ def _notations() -> list[Notation]:
 
 
 class AnyNotation(Notation):
-    def _speaker(self, text: str) -> tuple[Notation, Address]:
+    def _notation_of(self, text: str) -> tuple[Notation, Address]:
         complaints = []
         for notation in _notations():
             try:
@@ -36,7 +36,7 @@ class AnyNotation(Notation):
         raise ValueError("; or ".join(list(dict.fromkeys(complaints))[:2]))
 
     def parse(self, text: str) -> Address:
-        address = self._speaker(text)[1]
+        address = self._notation_of(text)[1]
         if address.start >= MAX_BITS:
             raise ValueError(_OUTSIDE.detail)
         return address
@@ -51,20 +51,20 @@ class AnyNotation(Notation):
         return f"{address.area.name} bit {address.start}"
 
     def as_bit(self, text: str) -> Address | None:
-        return self._speaker(text)[0].as_bit(text)
+        return self._notation_of(text)[0].as_bit(text)
 
     def named_size(self, text: str) -> int:
-        return self._speaker(text)[0].named_size(text)
+        return self._notation_of(text)[0].named_size(text)
 
     def bit_spellings(self, text: str) -> list[str]:
-        return self._speaker(text)[0].bit_spellings(text)
+        return self._notation_of(text)[0].bit_spellings(text)
 
 
 class Memory(Device):
     def __init__(self) -> None:
         self._areas: dict[Area, bytearray] = defaultdict(bytearray)
 
-    def _holding(self, span: Read | Write) -> bytearray:
+    def _area_covering(self, span: Read | Write) -> bytearray:
         memory = self._areas[span.area]
         memory.extend(bytes(max(0, (span.start + span.size + 7) // 8 - len(memory))))
         return memory
@@ -72,7 +72,7 @@ class Memory(Device):
     def reader(self, unit: int | None, read: Read, max_age: float = 0.0) -> Step:
         if read.start + read.size > MAX_BITS:
             return constant(_OUTSIDE)
-        memory, start, size = self._holding(read), read.start, read.size
+        memory, start, size = self._area_covering(read), read.start, read.size
         return lambda caller, done: done(bits.take(memory, start, size))
 
     def gatherer(self, unit: int | None, reads: Sequence[Read], max_age: float = 0.0) -> Callable[[], Sequence[Trip]]:
@@ -93,7 +93,7 @@ class Memory(Device):
             return constant(_OUTSIDE)
 
         def step(caller: Caller, done: Done) -> None:
-            bits.put(self._holding(write), write.start, write.size, write.data, write.mask)
+            bits.put(self._area_covering(write), write.start, write.size, write.data, write.mask)
             done(b"")
 
         return step

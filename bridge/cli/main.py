@@ -234,7 +234,7 @@ def read(
     """Read COUNT values from ADDRESS. With --points or --profile, it may be a name, a pattern, or left out for all."""
     from bridge.cli import oneoff
 
-    _run(oneoff.read, oneoff.Target(url, keys), address, count, kind, swap, every if watch else None, as_json)
+    _run(oneoff.read, oneoff.DeviceUrl(url, keys), address, count, kind, swap, every if watch else None, as_json)
 
 
 @main.command(epilog=_URLS, context_settings={"ignore_unknown_options": True})  # so that -5 is a value
@@ -250,7 +250,7 @@ def write(
     """Write values from ADDRESS on. With --points or --profile, it may be a name."""
     from bridge.cli import oneoff
 
-    _run(oneoff.write, oneoff.Target(url, keys), address, list(values), kind, swap, as_json)
+    _run(oneoff.write, oneoff.DeviceUrl(url, keys), address, list(values), kind, swap, as_json)
 
 
 @main.command(epilog=_URLS)
@@ -262,7 +262,7 @@ def scan(url: str, units: str | None, as_json: bool, **keys: str) -> None:
     """Find the units on a bus, by reading one register of each."""
     from bridge.cli import oneoff
 
-    _run(oneoff.scan, oneoff.Target(url, keys), units, as_json)
+    _run(oneoff.scan, oneoff.DeviceUrl(url, keys), units, as_json)
 
 
 @main.command(epilog=_URLS)
@@ -273,7 +273,7 @@ def identify(url: str, as_json: bool, **keys: str) -> None:
     """Ask a device what it is: FC 43/14, or an XGT PLC's family and state."""
     from bridge.cli import oneoff
 
-    _run(oneoff.identify, oneoff.Target(url, keys), as_json)
+    _run(oneoff.identify, oneoff.DeviceUrl(url, keys), as_json)
 
 
 @main.command(epilog=_URLS)
@@ -287,7 +287,7 @@ def pulse(url: str, address: str, duration: str, off: bool, no_wait: bool, **key
     """Pulse an ezTCP's output (FC 105), as in: pulse URL coil8 500ms."""
     from bridge.cli import oneoff
 
-    _run(oneoff.pulse, oneoff.Target(url, keys), address, duration, not off, not no_wait)
+    _run(oneoff.pulse, oneoff.DeviceUrl(url, keys), address, duration, not off, not no_wait)
 
 
 @main.command()

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import attrs
 import trio
 
-from bridge.cli.target import Target, open_device
+from bridge.cli.device_url import DeviceUrl, open_device
 from bridge.devices.spec import DeviceSpec
 from bridge.devices.units import units
 from bridge.files.problems import BadFile
@@ -27,7 +27,7 @@ from protocols.modbus.eztcp import frames
 from protocols.model import Cause, Fault, Result, Write
 from protocols.options import duration, period
 
-__all__ = ["Target", "identify", "pulse", "read", "scan", "write"]
+__all__ = ["DeviceUrl", "identify", "pulse", "read", "scan", "write"]
 T = TypeVar("T")
 logging.getLogger().addHandler(logging.NullHandler())  # each fault is printed once, below
 
@@ -46,7 +46,7 @@ def _explained(device: WireDevice, fault: Fault) -> str:
     return fault.detail + f" (heard: {heard})" * bool(heard and fault.cause is Cause.TIMEOUT)
 
 
-async def _must(device: WireDevice, step: Step) -> bytes:
+async def _perform_or_raise(device: WireDevice, step: Step) -> bytes:
     result = await perform(step, Caller("user"))
     if isinstance(result, Fault) and result.cause is not Cause.UNANSWERED:
         raise LinkError(_explained(device, result))
@@ -68,7 +68,7 @@ def _points(spec: DeviceSpec, name: str | None, *, typed: bool) -> list[Point] |
 
 
 @attrs.frozen
-class _Round:
+class _ReadOutput:
     """What one round of reading has to show."""
 
     rows: Sequence[Sequence[str]]
@@ -77,13 +77,13 @@ class _Round:
     shortfall: str | None = None
 
 
-async def _by_address(device: WireDevice, typed: TypedAddress, count: int) -> _Round:
-    rows = typed.rows(await _must(device, device.reader(None, typed.read(count))), count)
+async def _by_address(device: WireDevice, typed: TypedAddress, count: int) -> _ReadOutput:
+    rows = typed.rows(await _perform_or_raise(device, device.reader(None, typed.read(count))), count)
     fields: dict[str, object] = {"address": rows[0][0], "values": typed.for_json([text for _, text in rows])}
-    return _Round(rows, ["=".join(row) for row in rows], fields)
+    return _ReadOutput(rows, ["=".join(row) for row in rows], fields)
 
 
-async def _by_name(device: WireDevice, points: list[Point]) -> _Round:
+async def _by_name(device: WireDevice, points: list[Point]) -> _ReadOutput:
     readings = await named.read_points(device, None, points, "user")
     if fault := named.common_fault(readings):
         raise LinkError(_explained(device, fault) if fault.cause is not Cause.DEVICE or fault.code else fault.detail)
@@ -94,22 +94,22 @@ async def _by_name(device: WireDevice, points: list[Point]) -> _Round:
         for name, point, each in found
     }
     rows, brief = [named.row(*each) for each in found], [named.brief(*each) for each in found]
-    return _Round(rows, brief, {"points": fields}, named.shortfall(readings))
+    return _ReadOutput(rows, brief, {"points": fields}, named.shortfall(readings))
 
 
 async def read(
-    target: Target, address: str | None, count: int, kind: str | None, swap: str, every: str | None, as_json: bool
+    url: DeviceUrl, address: str | None, count: int, kind: str | None, swap: str, every: str | None, as_json: bool
 ) -> None:
     def wanted(spec: DeviceSpec) -> list[Point] | TypedAddress:
         points = _points(spec, address, typed=bool(kind) or swap != "none" or count != 1)
         return points or TypedAddress.parse(spec.notation, address or "", kind, swap)
 
-    spec = target.spec(lambda spec: _effect_of_read(spec, wanted(spec), count))
+    spec = url.spec(lambda spec: _effect_of_read(spec, wanted(spec), count))
     what, seconds = wanted(spec), every and _argument(period, every)
     if isinstance(what, TypedAddress):
         _warn(what, count)
     async with open_device(spec) as device:
-        origin, told = trio.current_time(), "run"
+        origin, last_mode = trio.current_time(), "run"
         while True:
             try:
                 found = await (_by_name(device, what) if isinstance(what, list) else _by_address(device, what, count))
@@ -119,9 +119,9 @@ async def read(
                 print(printable(str(error)), file=sys.stderr)
             else:
                 mode = device.condition(None).mode
-                if mode and mode != told:  # on stderr, so that a script still gets only values
+                if mode and mode != last_mode:  # on stderr, so that a script still gets only values
                     print(f"the PLC is in {mode.upper()}", file=sys.stderr)
-                    told = mode
+                    last_mode = mode
                 if as_json:
                     fields = {"time": time.time(), **found.fields, **({"plc_mode": mode} if mode else {})}
                     print(json.dumps(fields), flush=True)
@@ -144,7 +144,7 @@ def _effect_of_read(spec: DeviceSpec, what: list[Point] | TypedAddress, count: i
     return span, span.area.grain == 1 and spec.driver.read(what.read(1)).body
 
 
-async def write(target: Target, address: str, values: list[str], kind: str | None, swap: str, as_json: bool) -> None:
+async def write(url: DeviceUrl, address: str, values: list[str], kind: str | None, swap: str, as_json: bool) -> None:
     def wanted(spec: DeviceSpec) -> Point | TypedAddress:
         if spec.points.get(address) and values[1:]:
             raise ValueError(f"{address} takes one value; put text with spaces in quotes")
@@ -161,12 +161,12 @@ async def write(target: Target, address: str, values: list[str], kind: str | Non
         first = next(spec.driver.write(planned), None)
         return planned, first and first.body
 
-    what = wanted(spec := target.spec(effect))
+    what = wanted(spec := url.spec(effect))
     fields: dict[str, object] = {"address": spec.notation.format(what.address), "written": len(values), "to": address}
     async with open_device(spec) as device:
         if isinstance(what, TypedAddress):
             _warn(what, len(values))
-            await _must(device, device.writer(None, what.write(values)))
+            await _perform_or_raise(device, device.writer(None, what.write(values)))
             shown, place = what.written(values), address + what.settled()
             fields["values"] = what.for_json(shown)
         else:
@@ -178,11 +178,11 @@ async def write(target: Target, address: str, values: list[str], kind: str | Non
     print(json.dumps(fields) if as_json else printable(wrote(shown, place)))
 
 
-async def scan(target: Target, wanted: str | None, as_json: bool) -> None:
+async def scan(url: DeviceUrl, wanted: str | None, as_json: bool) -> None:
     from rich.console import Console
     from rich.progress import Progress
 
-    spec = target.spec(timeout="150ms", retries=0, guard="10ms")
+    spec = url.spec(timeout="150ms", retries=0, guard="10ms")
     probe = spec.driver.probe()
     if not (spec.adapter.has_units and probe) or spec.options.unit is not None:
         raise BadFile("scan needs a protocol with unit ids, and --units in place of a unit; identify asks one device")
@@ -207,8 +207,8 @@ async def scan(target: Target, wanted: str | None, as_json: bool) -> None:
         raise LinkError(f"no unit answered on {spec.link}; check wiring, speed and format, or raise --timeout")
 
 
-async def identify(target: Target, as_json: bool) -> None:
-    async with open_device(spec := target.spec()) as device:
+async def identify(url: DeviceUrl, as_json: bool) -> None:
+    async with open_device(spec := url.spec()) as device:
         questions = spec.driver.identify()
         try:
             message = next(questions)
@@ -222,17 +222,17 @@ async def identify(target: Target, as_json: bool) -> None:
     print(json.dumps(dict(found), ensure_ascii=False) if as_json else "\n".join(aligned((), found)))
 
 
-async def pulse(target: Target, address: str, length: str, value: bool, wait: bool) -> None:
+async def pulse(url: DeviceUrl, address: str, length: str, value: bool, wait: bool) -> None:
     output, milliseconds = _argument(NOTATION.parse, address), round(_argument(duration, length) * 1000)
     if output.area is not COIL:
         raise BadFile(f"{address} is not an output; write it like coil8")
     if not frames.SHORTEST_MS <= milliseconds <= frames.LONGEST_MS:
         raise BadFile(f"a pulse lasts from {frames.SHORTEST_MS}ms to {frames.LONGEST_MS // 1000}s")
-    spec, message = target.spec(), frames.Pulse(output.start, milliseconds, value).encode()
+    spec, message = url.spec(), frames.Pulse(output.start, milliseconds, value).encode()
     if spec.dialect != message.dialect:
         raise BadFile(f"a pulse is a Modbus function, and this is {spec.protocol}")
     async with open_device(spec) as device:
-        if await _must(device, device.passer(None, message)) != message.body:
+        if await _perform_or_raise(device, device.passer(None, message)) != message.body:
             raise LinkError("the reply does not repeat the request; is this an ezTCP?")
         print(f"{NOTATION.format(output)} is {'on' if value else 'off'} for {length}.", flush=True)
         if wait:  # a gateway that resets its outputs on a disconnect may cut the pulse short

@@ -61,7 +61,9 @@ class Client:
         self.prompt: str = hello["prompt"]
         self.words: dict[str, list[str]] = hello["words"]
         # A bridge from before an upgrade does not say what may hold a secret, so no arguments are remembered.
-        self.harmless: dict[str, list[str] | None] = hello.get("harmless") or {word: [""] for word in self.words}
+        self.safe_for_history: dict[str, list[str] | None] = hello.get("harmless") or {
+            word: [""] for word in self.words
+        }
         self._completes = "completes" in hello  # a bridge that has run since before an upgrade would never answer
 
     def _send(self, **message: object) -> None:

@@ -20,7 +20,7 @@ def _serving(tables: list[RouteTable], address: Address) -> list[Route]:
     return list(dict.fromkeys(pieces[0][0] for pieces in found if not isinstance(pieces, Fault)))
 
 
-class Inspection:
+class InspectionCommands:
     def __init__(self, bridge: Bridge) -> None:
         self._bridge = bridge
 
@@ -68,13 +68,13 @@ class Inspection:
             raise invalid("add an address, as in scada:40017" if server else f"{place.name} is closed in this mode")
         units = [call.options["unit"]] if "unit" in call.options else list(server.router.tables)
         tables = [table for unit in units if (table := server.router.table(unit))]
-        if doubt := describer.servers.ambiguity_of(place):
+        if ambiguity := describer.servers.ambiguity_of(place):
             bit = describer.servers.prefer_bit(place).at
             mapped = [each for each in _serving(tables, bit) if each.end]
             if any(route.spec.target.at.is_bit for route in mapped):
                 address = bit
             else:
-                await call.out.text(f"warning: {doubt}")
+                await call.out.text(f"warning: {ambiguity}")
         routes = _serving(tables, address)
         asked = f"{place.name}:{server.spec.notation.format(address)}"
         if not routes and (instead := self._bridge.config.unrouted.get(place.name)):

@@ -16,7 +16,7 @@ from bridge.links.link import LinkUser
 from bridge.links.serial import SerialLink
 from bridge.links.spec import LinkSpec
 from bridge.loop.pacing import paced
-from bridge.observe.columns import Fit, headed, needs, wrapped
+from bridge.observe.columns import ColumnLayout, cell_widths, with_heading, wrapped
 from bridge.observe.health import Health
 from bridge.settings.part import Service
 
@@ -24,7 +24,7 @@ _ESCAPE = re.compile(r"\x1b(\[[0-9;]*[A-Za-z~]|O.|[^\[O])")
 _ENDLESS = ("watch", "trace")
 
 
-class _Terminal:
+class _SerialTerminal:
     def __init__(self, connection: Connection, shell: Shell, char_time: float) -> None:
         self._connection, self._shell, self._char_time = connection, shell, char_time
         self._decoder = codecs.getincrementaldecoder("utf-8")("replace")
@@ -41,16 +41,16 @@ class _Terminal:
         await trio.sleep(len(shown) * self._char_time)
 
     async def table(self, columns: list[str], rows: Rows) -> None:
-        lines = headed(columns, rows)
-        fit = Fit(set(await paced(lines, needs)), WIDTH)
+        lines = with_heading(columns, rows)
+        layout = ColumnLayout(set(await paced(lines, cell_widths)), WIDTH)
         for row in lines:
-            for line in fit.lines(row):
+            for line in layout.lines(row):
                 await self.text(line)
 
     async def event(self, message: dict[str, Any]) -> None:
         raise CommandError("A pcap file is written by fieldbridge console, not on the serial port")
 
-    def hear(self, data: bytes) -> None:
+    def receive(self, data: bytes) -> None:
         for key in self._decoder.decode(data):
             if self._escape or key == "\x1b":  # arrow keys and the like
                 self._escape += key
@@ -111,8 +111,8 @@ class SerialConsole(LinkUser, Service):
 
     async def use(self, connection: Connection) -> None:
         self._health.up(f"{self._link.spec} is open again")
-        terminal = _Terminal(connection, self._shell, self._link.spec.char_time)
+        terminal = _SerialTerminal(connection, self._shell, self._link.spec.char_time)
         async with trio.open_nursery() as nursery:
             nursery.start_soon(terminal.serve)
-            await connection.pump(terminal.hear)
+            await connection.pump(terminal.receive)
             nursery.cancel_scope.cancel()

@@ -3,10 +3,10 @@
 from functools import partial
 
 from bridge.console import syntax
-from bridge.console.inspect import Inspection
-from bridge.console.status.command import Status
+from bridge.console.inspect import InspectionCommands
+from bridge.console.status.command import StatusCommand
 from bridge.console.syntax import Call, Command, CommandError, Output, Screen
-from bridge.console.traffic import Traffic
+from bridge.console.traffic import TraceCommand
 from bridge.console.values import Values
 from bridge.daemon.reload import Reloader
 from bridge.daemon.runtime import Bridge
@@ -30,10 +30,10 @@ class Shell:
             of_parts |= part.commands(self._bridge, self._changes)
         displays = any(part.display(self._bridge) for part in self._bridge.config.parts.values())
         return {
-            **Status(self._bridge).commands(),
-            **Inspection(self._bridge).commands(),
+            **StatusCommand(self._bridge).commands(),
+            **InspectionCommands(self._bridge).commands(),
             **Values(self._bridge).commands(),
-            **Traffic(self._bridge).commands(),
+            **TraceCommand(self._bridge).commands(),
             "reload": Command("reload", "puts the file to work again", self._reload),
             **of_parts,
             "q": Command("q", "pauses the display of the ports", partial(self._pause, True), listed=displays),
@@ -72,10 +72,10 @@ class Shell:
         return Values(self._bridge).complete(typed)
 
     def complete_name(self, typed: str) -> list[str]:
-        return Status(self._bridge).complete(typed)
+        return StatusCommand(self._bridge).complete(typed)
 
-    def harmless(self) -> dict[str, tuple[str, ...] | None]:
-        return {name: each.harmless for name, each in self.commands.items()} | {"exit": None}
+    def safe_for_history(self) -> dict[str, tuple[str, ...] | None]:
+        return {name: each.safe_for_history for name, each in self.commands.items()} | {"exit": None}
 
     def _listed(self) -> dict[str, Command]:
         return {name: each for name, each in self.commands.items() if each.listed}

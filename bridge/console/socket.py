@@ -18,7 +18,7 @@ from bridge.daemon.reload import Reloader
 from bridge.daemon.runtime import Bridge
 from bridge.links.connection import error_text
 from bridge.links.link import LinkError
-from bridge.observe.descriptors import allowance
+from bridge.observe.descriptors import connection_limit
 from bridge.observe.encoding import as_json
 from bridge.settings.part import Service
 
@@ -28,12 +28,12 @@ _ROWS_AT_ONCE = 5000
 _NARROWEST = 20
 
 
-def _answers(path: Path) -> bool:
+def _is_listening(path: Path) -> bool:
     with socket.socket(socket.AF_UNIX, socket.SOCK_STREAM | socket.SOCK_NONBLOCK) as probe:
         return probe.connect_ex(str(path)) == 0
 
 
-class _Attached:
+class _SocketSession:
     def __init__(self, stream: trio.SocketStream, shell: Shell) -> None:
         self._stream, self._shell = stream, shell
         self._sender, self._outbox = trio.open_memory_channel[bytes](16)
@@ -53,22 +53,22 @@ class _Attached:
     async def serve(self) -> None:
         async with self._stream, trio.open_nursery() as nursery:
             nursery.start_soon(self._write)
-            words, harmless = self._shell.completions(), self._shell.harmless()
-            await self.event({"prompt": PROMPT, "words": words, "completes": True, "harmless": harmless})
+            words, safe_for_history = self._shell.completions(), self._shell.safe_for_history()
+            await self.event({"prompt": PROMPT, "words": words, "completes": True, "harmless": safe_for_history})
             buffer = b""
             async for data in self._stream:
                 *lines, buffer = (buffer + data).split(b"\n")
                 if len(buffer) > 8 * MAX_LINE:
                     break
                 for line in lines:
-                    await self._obey(json.loads(line), nursery)
+                    await self._handle(json.loads(line), nursery)
             nursery.cancel_scope.cancel()
 
     async def _write(self) -> None:
         async for data in self._outbox:
             await self._stream.send_all(data)
 
-    async def _obey(self, message: dict[str, Any], nursery: trio.Nursery) -> None:
+    async def _handle(self, message: dict[str, Any], nursery: trio.Nursery) -> None:
         if self._running:
             if "stop" in message:
                 self._running.cancel()
@@ -122,7 +122,7 @@ class SocketConsole(Service):
                 folder = os.open(path.parent, os.O_RDONLY)
                 try:
                     fcntl.flock(folder, fcntl.LOCK_EX)  # two bridges starting at once must not both find it stale
-                    if _answers(path):
+                    if _is_listening(path):
                         raise LinkError(f"another bridge has the console at {path}; set another socket in [console]")
                     if path.is_socket():
                         path.unlink()
@@ -164,17 +164,17 @@ class SocketConsole(Service):
         while self._listener is listener:
             try:
                 await trio.lowlevel.wait_readable(listener)
-                nursery.start_soon(self._attend, listener.accept()[0])
+                nursery.start_soon(self._serve_client, listener.accept()[0])
             except (OSError, trio.ClosedResourceError):
                 await trio.sleep(0.1)
 
-    async def _attend(self, sock: socket.socket) -> None:
+    async def _serve_client(self, sock: socket.socket) -> None:
         self._consoles += 1
         try:
             with sock:
-                if self._consoles <= allowance(MAX_CONSOLES):
+                if self._consoles <= connection_limit(MAX_CONSOLES):
                     stream = trio.SocketStream(trio.socket.from_stdlib_socket(sock))
-                    await _Attached(stream, Shell(self._bridge, self._changes)).serve()
+                    await _SocketSession(stream, Shell(self._bridge, self._changes)).serve()
         except* (trio.BrokenResourceError, trio.ClosedResourceError, json.JSONDecodeError):
             pass
         except* Exception:

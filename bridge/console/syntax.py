@@ -47,10 +47,10 @@ def split(line: str) -> list[str]:
     return [] if line.lstrip().startswith("#") else ["".join(groups) for groups in _WORD.findall(line)]
 
 
-def may_remember(line: str, harmless: Mapping[str, Sequence[str] | None]) -> bool:
+def may_remember(line: str, safe_for_history: Mapping[str, Sequence[str] | None]) -> bool:
     """Not a line that may hold a secret, nor any slip of the fingers that could have been meant for one."""
     first, second, *_ = (*split(line.lower()), "", "")
-    return first in harmless and ((allowed := harmless[first]) is None or second in allowed)
+    return first in safe_for_history and ((allowed := safe_for_history[first]) is None or second in allowed)
 
 
 class Output(Protocol):
@@ -91,7 +91,8 @@ class Command:
     completions: tuple[str, ...] = ()  # of its first argument
     flags: tuple[str, ...] = ()  # options that take no value
     listed: bool = True  # False where it has nothing to work on; it still runs, for scripts
-    harmless: tuple[str, ...] | None = None  # if it may be given a secret, the first arguments that a history may keep
+    # Set if the command may be given a secret: the first arguments with which the history may keep a line.
+    safe_for_history: tuple[str, ...] | None = None
 
     @property
     def switches(self) -> list[str]:

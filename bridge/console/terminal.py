@@ -22,13 +22,13 @@ _COLOURS = {"up": "green", "down": "bold red"}
 
 
 class _History(FileHistory):
-    def __init__(self, harmless: dict[str, list[str] | None]) -> None:
+    def __init__(self, safe_for_history: dict[str, list[str] | None]) -> None:
         path = Path(os.environ.get("XDG_STATE_HOME") or os.path.expanduser("~/.local/state"), "fieldbridge", "history")
         with suppress(OSError):
             path.parent.mkdir(0o700, parents=True, exist_ok=True)
             path.touch(0o600)
         super().__init__(path)
-        self._harmless = harmless
+        self._harmless = safe_for_history
 
     def append_string(self, string: str) -> None:
         if may_remember(string, self._harmless):
@@ -68,7 +68,7 @@ def print_table(columns: list[str], rows: list[list[str]]) -> None:
 
 def interact(client: Client) -> None:
     session: PromptSession[str] = PromptSession(
-        client.prompt, history=_History(client.harmless), completer=_Words(client), complete_while_typing=False
+        client.prompt, history=_History(client.safe_for_history), completer=_Words(client), complete_while_typing=False
     )
 
     async def display() -> None:

@@ -21,7 +21,7 @@ def clock(when: float) -> str:
     return time.strftime("%H:%M:%S", time.localtime(when)) + f".{int(when % 1 * 1000):03}"
 
 
-class Traffic:
+class TraceCommand:
     def __init__(self, bridge: Bridge) -> None:
         self._bridge = bridge
 

@@ -18,7 +18,7 @@ _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}")
 _YES = {"rw", "wr", "w", "wo", "readwrite", "write", "writeonly", "yes", "y", "true", "1", "읽기쓰기", "쓰기"}
 
 
-class Spoilt(str):
+class LostValue(str):
     """Says why a cell's value is lost."""
 
 
@@ -35,12 +35,12 @@ class Row:
     def text(self, at: int | None) -> str:
         """For a cell that only people read."""
         cell = self.cells[at] if at is not None and at < len(self.cells) else ""
-        return "" if isinstance(cell, Spoilt) else cell
+        return "" if isinstance(cell, LostValue) else cell
 
     def value(self, at: int | None) -> str:
         """For a cell that decides a value. Raises ValueError."""
         cell = self.cells[at] if at is not None and at < len(self.cells) else ""
-        if isinstance(cell, Spoilt):
+        if isinstance(cell, LostValue):
             raise ValueError(f"column {column_name(at or 0)}: {cell}")
         return (
             cell
@@ -86,9 +86,9 @@ def says_writable(cell: str) -> bool:
 
 def _text(cell: object) -> str:
     if isinstance(cell, Moment):
-        return Spoilt("the spreadsheet turned this into a date or time; format the column as text")
+        return LostValue("the spreadsheet turned this into a date or time; format the column as text")
     if isinstance(cell, Unreadable):
-        return Spoilt(cell.why)
+        return LostValue(cell.why)
     if isinstance(cell, float):
         return _Numeric(f"{Decimal(f'{cell:.15g}'):f}")  # as the sheet shows it
     return escapes.undo(str(cell).strip().strip("\u200b\ufeff").removeprefix("'"))

@@ -95,8 +95,8 @@ class Notes:
     def say(self, where: str, message: str) -> None:
         self.lines.append(f"{where}: {message}")
 
-    def ask(self, where: str, doubt: str, answer: str) -> None:
-        self.questions.setdefault(answer, f"{where}: {doubt}; add {answer}")
+    def ask(self, where: str, ambiguity: str, answer: str) -> None:
+        self.questions.setdefault(answer, f"{where}: {ambiguity}; add {answer}")
 
     def skip(self, where: str, name: str, why: object) -> None:
         self.skipped += 1

@@ -92,6 +92,6 @@ def convert(path: Path, answers: Answers) -> tuple[str, list[str]]:
         raise BadFile(*notes.questions.values())
     if not (entries := _of_one_device(entries, notes)):
         raise BadFile(*notes.lines, f"{path}: no row makes a point")
-    names.settle(entries, notes)
+    names.assign(entries, notes)
     notes.say(str(path), f"read as {lists[0][0].TITLE}; points: {len(entries):,}, rows skipped: {notes.skipped:,}")
     return output.write(entries), notes.lines

@@ -67,18 +67,18 @@ def is_header(row: Row, answers: Answers) -> bool:
 
 def columns(header: Row, answers: Answers, notes: Notes) -> dict[str, int]:
     at: dict[str, int] = {}
-    rivals = set()
+    ambiguous = set()
     for key, found in _candidates(header, answers, COLUMNS).items():
         found = [each for each in found if each not in at.values()]
         if found:
             at[key] = found[0]
         if len(found) > 1 and key not in _FOR_PEOPLE:
-            rivals.update(found)
+            ambiguous.update(found)
             names = [header.cells[each] for each in found]
             notes.ask(header.where, f"the {key} could be {' or '.join(names)}", f'--column "{key}={names[0]}"')
     ignored = {plain(heading) for key, heading in answers.column if key == "ignore"}
     settled = {word for key, _ in answers.column for word in _KNOWN.get(key, ())}
-    unused = [cell for index, cell in enumerate(header.cells) if cell and index not in {*at.values(), *rivals}]
+    unused = [cell for index, cell in enumerate(header.cells) if cell and index not in {*at.values(), *ambiguous}]
     for cell in unused:
         if _SUSPECT.search(plain(cell)) and plain(cell) not in ignored and stem(cell) not in settled:
             answer = f'--column "KEY={cell}", where KEY is scale, offset, type, swap or ignore'
@@ -98,7 +98,7 @@ def refuse_second_line(row: Row, at: dict[str, int]) -> None:
                 raise BadFile(f"{row.where}: {cell!r} looks like part of the header; name all columns in one row")
 
 
-def name_unheaded(header: Row, rows: list[Row], notes: Notes) -> None:
+def note_columns_without_heading(header: Row, rows: list[Row], notes: Notes) -> None:
     # In a text file, a row that is wider than the header is skipped.
     width = len(header.cells) if header.delimiter else max((len(row.cells) for row in rows), default=0)
     for at in (at for at in range(width) if not header.text(at)):

@@ -28,7 +28,7 @@ def _spells_another_address(name: str, entry: Entry) -> bool:
     return True
 
 
-def settle(entries: list[Entry], notes: Notes) -> None:
+def assign(entries: list[Entry], notes: Notes) -> None:
     """Every bearer of a repeated name is renamed, and by its scope or address, so that a new row renames no other."""
     names = [_tidy(entry.name) for entry in entries]
     if changed := [(entry, name) for entry, name in zip(entries, names, strict=True) if name and name != entry.name]:

@@ -31,7 +31,7 @@ def _number(word: str, radix: int) -> int:
 
 
 @attrs.frozen
-class Spot:
+class ParsedAddress:
     notation: Notation
     address: str
     span: int = 0  # in registers, where the cell gives the last one too
@@ -77,7 +77,7 @@ class Numbering:
         found = _CELL.fullmatch(cell.lower())
         return _number(found[1] if found else "", self.radix)
 
-    def spot(self, where: str, cell: str, table: str | None, notes: Notes) -> Spot:
+    def parse(self, where: str, cell: str, table: str | None, notes: Notes) -> ParsedAddress:
         """Raises ValueError."""
         if re.fullmatch(r"\d{1,2}[,.\s]\d{3}", cell):
             raise ValueError(f"{cell} could be one address or two numbers; leave out the separator")
@@ -96,10 +96,10 @@ class Numbering:
             raise ValueError(f"{cell} does not exist where addresses count from 1")
         if not table:
             notes.ask(where, "the file does not say which Modbus table this is in", "--table hr|ir|coil|di")
-        return Spot(NOTATION, f"{table or 'hr'}{first}" + f".{found[2]}" * bool(found[2]), span)
+        return ParsedAddress(NOTATION, f"{table or 'hr'}{first}" + f".{found[2]}" * bool(found[2]), span)
 
 
-def _spelled(cell: str) -> Spot:
+def _spelled(cell: str) -> ParsedAddress:
     """An address that names its own table or area."""
     first, dash, last = cell.partition("-") if re.fullmatch(r".+\.\d\d?-\d\d?", cell) else (cell, "", "")
     for notation in (NOTATION, _CLASSIC, _IEC):
@@ -109,7 +109,7 @@ def _spelled(cell: str) -> Spot:
     else:
         raise ValueError(f"{cell!r} is not an address" if cell else "it has no address")
     if cell.startswith("%"):
-        return Spot(notation, cell.upper())
+        return ParsedAddress(notation, cell.upper())
     if notation.as_bit(first):
         raise ValueError(f"{cell} could be a word or a bit; write a word with no leading zeros, a bit with a dot")
-    return Spot(notation, notation.format(at) + dash + last)
+    return ParsedAddress(notation, notation.format(at) + dash + last)

@@ -23,7 +23,7 @@ _FILLER = (
     r"modbus|tables?|map|list|area|address(?:es)?|status|single|multiple|digital|analog|bits?|read|write|only|and|or"
     r"|function|codes?|fc|[rwfx]|ro|rw|읽기|쓰기|영역|주소|맵|기능|펑션|코드"
 )
-_JARGON = re.compile(rf"(?:{_TABLE_WORD}|{_FILLER}|0x[\da-f]|\d[a-f]?h|[\d\W_])*")
+_TABLE_TERMS = re.compile(rf"(?:{_TABLE_WORD}|{_FILLER}|0x[\da-f]|\d[a-f]?h|[\d\W_])*")
 _LONGEST = 60
 
 
@@ -31,13 +31,13 @@ def _lower(text: str) -> str:
     return unicodedata.normalize("NFKC", text).lower()
 
 
-def _is_jargon(text: str) -> bool:
+def _has_only_table_terms(text: str) -> bool:
     """Whether every word is one that tables and functions are described in."""
-    return all(len(word) <= 24 and _JARGON.fullmatch(word) for word in re.split(r"[\W_]+", _lower(text)))
+    return all(len(word) <= 24 and _TABLE_TERMS.fullmatch(word) for word in re.split(r"[\W_]+", _lower(text)))
 
 
 def _named(text: str) -> set[str]:
-    patterns = [*_PHRASES.items(), *(_WORDS.items() if _is_jargon(text) else ())]
+    patterns = [*_PHRASES.items(), *(_WORDS.items() if _has_only_table_terms(text) else ())]
     return {table for table, words in patterns if re.search(words, plain(text))}
 
 
@@ -50,7 +50,9 @@ def ends_table(title: str) -> bool:
     """A title like "Digital inputs" may begin another table, without saying which."""
     if len(title) > _LONGEST:
         return False
-    return bool(_named(title) or (_is_jargon(title) and re.search(f"{_TABLE_WORD}|function|fc", _lower(title))))
+    return bool(
+        _named(title) or (_has_only_table_terms(title) and re.search(f"{_TABLE_WORD}|function|fc", _lower(title)))
+    )
 
 
 @lru_cache(256)
@@ -63,7 +65,7 @@ def table_in_cell(cell: str, heading: str) -> str:
         raise ValueError(
             f"{cell} under {heading!r} could be function {word} or table {word}x; write FC{word} or {word}x"
         )
-    codes = re.findall(_CODE, _lower(cell)) if _is_jargon(cell) else []
+    codes = re.findall(_CODE, _lower(cell)) if _has_only_table_terms(cell) else []
     tables = {_BY_FUNCTION.get(int(code.removesuffix("h"), 10 if code.isdigit() else 16)) for code in codes}
     if tables == {"hr", "ir"}:  # either function reads it
         return "hr"

@@ -11,7 +11,7 @@ import attrs
 from bridge.importing import factors, headings
 from bridge.importing.cells import Row, plain, says_writable
 from bridge.importing.entry import Answers, Entry, Notes
-from bridge.importing.numbering import Numbering, Spot
+from bridge.importing.numbering import Numbering, ParsedAddress
 from bridge.importing.tables import ends_table, table_in_cell, table_in_title
 from bridge.values import kinds
 from bridge.values.layout import Layout
@@ -46,7 +46,7 @@ def _bits_of(written: str) -> int:
 
 
 @attrs.define
-class _Part:
+class _Section:
     """The rows under one header."""
 
     header: Row
@@ -84,8 +84,8 @@ class _Part:
         return 0 if votes[1] == votes[2] else 1 if votes[1] > votes[2] else 2
 
 
-def _parts(rows: list[Row], answers: Answers, notes: Notes) -> Iterator[_Part]:
-    part, table = None, None
+def _sections(rows: list[Row], answers: Answers, notes: Notes) -> Iterator[_Section]:
+    section, table = None, None
     for row in rows:
         is_title = len(set(row.cells) - {""}) == 1
         if is_title and (named := table_in_title(row.label)):
@@ -94,48 +94,50 @@ def _parts(rows: list[Row], answers: Answers, notes: Notes) -> Iterator[_Part]:
         elif is_title and table and ends_table(row.label):
             notes.say(row.where, f"{row.label!r} names no one table, so the rows below are not taken to be in {table}")
             table = None
-        elif part and (row.cells == part.header.cells or not any(map(plain, row.cells))):
+        elif section and (row.cells == section.header.cells or not any(map(plain, row.cells))):
             continue  # a new page, or a rule
         elif headings.is_header(row, answers):
-            if part:
-                yield part
-                table = table if not part.rows or part.rows[-1][1] != table else None
-            part = _Part(row, headings.columns(row, answers, notes))
-        elif part:
-            if not part.rows and not is_title:
-                headings.refuse_second_line(row, part.at)
-            part.rows.append((row, table))
+            if section:
+                yield section
+                table = table if not section.rows or section.rows[-1][1] != table else None
+            section = _Section(row, headings.columns(row, answers, notes))
+        elif section:
+            if not section.rows and not is_title:
+                headings.refuse_second_line(row, section.at)
+            section.rows.append((row, table))
         else:
             notes.skip(row.where, row.label, "it is above the header")
-    if part:
-        yield part
+    if section:
+        yield section
 
 
-class _Reader:
-    def __init__(self, part: _Part, hints_sunspec: bool, is_sunspec: bool, answers: Answers, notes: Notes) -> None:
-        self._part, self._is_sunspec, self._answers, self._notes = part, is_sunspec, answers, notes
-        cells = [(row.where, row.text(part.at["address"]).strip("`")) for row, _ in part.rows]
+class _SectionReader:
+    def __init__(
+        self, section: _Section, hints_sunspec: bool, is_sunspec: bool, answers: Answers, notes: Notes
+    ) -> None:
+        self._section, self._is_sunspec, self._answers, self._notes = section, is_sunspec, answers, notes
+        cells = [(row.where, row.text(section.at["address"]).strip("`")) for row, _ in section.rows]
         cells = [(where, _PADDING.sub("", cell)) for where, cell in cells]
-        self._numbering = Numbering.of(part.heading("address"), cells, hints_sunspec, answers, notes)
-        self._size_unit = part.size_unit()
-        heading = headings.stem(part.heading("scale"))
+        self._numbering = Numbering.of(section.heading("address"), cells, hints_sunspec, answers, notes)
+        self._size_unit = section.size_unit()
+        heading = headings.stem(section.heading("scale"))
         said = "multiply" if heading in headings.MULTIPLIERS else "divide" if heading in headings.DIVISORS else None
         self._scale_means = answers.scale or said or ("power" if is_sunspec else None)
         self.wanted: list[tuple[Entry, str]] = []  # each with the name of its scale factor
 
-    def _spot(self, row: Row, table: str | None) -> Spot:
-        part = self._part
-        if not (address := part.cell(row, "address")):
+    def _address(self, row: Row, table: str | None) -> ParsedAddress:
+        section = self._section
+        if not (address := section.cell(row, "address")):
             raise ValueError("it has no address")
-        cell = part.cell(row, "table")
-        table = table_in_cell(cell, part.heading("table")) if cell else table or self._answers.table
-        spot = self._numbering.spot(row.where, address, table, self._notes)
-        if bit := part.cell(row, "bit"):
+        cell = section.cell(row, "table")
+        table = table_in_cell(cell, section.heading("table")) if cell else table or self._answers.table
+        parsed = self._numbering.parse(row.where, address, table, self._notes)
+        if bit := section.cell(row, "bit"):
             if not (found := re.fullmatch(r"(?:bit|b)? ?(\d\d?)(?: ?[-~:] ?(\d\d?))?", bit.lower())):
                 raise ValueError(f"{bit!r} is not a bit, like 3 or 4-7")
             ends = sorted({int(end) for end in found.groups() if end})
-            spot = attrs.evolve(spot, address=f"{spot.address}.{'-'.join(map(str, ends))}")
-        return spot
+            parsed = attrs.evolve(parsed, address=f"{parsed.address}.{'-'.join(map(str, ends))}")
+        return parsed
 
     def _string(self, row: Row, count: int, size: int) -> str:
         """Lists count a string's length in bytes or in registers, and string[6] does not tell which."""
@@ -152,23 +154,23 @@ class _Reader:
     @cached_property
     def _strings_shown(self) -> str | None:
         """By the room between each string and the next row, if all agree."""
-        part, shown = self._part, set()
-        for (row, _), (after, _) in zip(part.rows, part.rows[1:], strict=False):
+        section, shown = self._section, set()
+        for (row, _), (after, _) in zip(section.rows, section.rows[1:], strict=False):
             with suppress(ValueError):
-                if (found := _STRING.fullmatch(plain(part.cell(row, "type")))) and (count := int(found[1] or 0)) > 1:
-                    room = self._numbering.number(part.cell(after, "address"))
-                    room -= self._numbering.number(part.cell(row, "address"))
+                if (found := _STRING.fullmatch(plain(section.cell(row, "type")))) and (count := int(found[1] or 0)) > 1:
+                    room = self._numbering.number(section.cell(after, "address"))
+                    room -= self._numbering.number(section.cell(row, "address"))
                     shown |= {"words"} if room == count else {"bytes"} if 0 < room < count else set()
         if len(shown) != 1:
             return None
-        self._notes.say(part.header.where, f"a string's length is in {min(shown)}, as the addresses after them show")
+        self._notes.say(section.header.where, f"a string's length is in {min(shown)}, as the addresses after them show")
         return min(shown)
 
-    def _type(self, row: Row, spot: Spot) -> str:
-        written, size = self._part.cell(row, "type"), self._part.cell(row, "size")
-        length = spot.span * 2 or (int(size) * self._size_unit if size.isdecimal() else 0)
-        first, is_field, last = spot.address.partition("-")
-        if (at := spot.notation.parse(first)).is_bit:
+    def _type(self, row: Row, parsed: ParsedAddress) -> str:
+        written, size = self._section.cell(row, "type"), self._section.cell(row, "size")
+        length = parsed.span * 2 or (int(size) * self._size_unit if size.isdecimal() else 0)
+        first, is_field, last = parsed.address.partition("-")
+        if (at := parsed.notation.parse(first)).is_bit:
             if max(length * 8 if "." in first else 0, _bits_of(written)) > 16:
                 if "." in first:
                     raise ValueError("its bits are of several registers; give the register, and a bit from 0 to 15")
@@ -181,7 +183,7 @@ class _Reader:
         if found := _STRING.fullmatch(plain(written)):
             return self._string(row, int(found[1] or 0), length)
         if not (written := written or self._answers.type or ""):
-            if "type" in self._part.at:
+            if "type" in self._section.at:
                 raise ValueError("it has no type; --type gives one to all such rows")
             self._notes.ask(row.where, "no column gives the types", "--type u16|i16|f32|..., or --column type=HEADING")
         if length and (found := re.fullmatch("(un?)?(?:signed|long|signedlong)", plain(written))):
@@ -193,39 +195,42 @@ class _Reader:
 
     def _scale(self, row: Row, entry: Entry) -> str:
         """Gives the name of a scale factor, if the row has one in place of a number."""
-        scale = self._part.cell(row, "scale")
+        scale = self._section.cell(row, "scale")
         if is_factor := factors.is_factor(scale):
             entry.scale = factors.factor(row, scale, self._scale_means, self._notes)
-        if offset := self._part.cell(row, "offset"):
+        if offset := self._section.cell(row, "offset"):
             entry.offset = row.number(offset)
-        self._part.cell(row, "unit")  # a lost unit may have held a step, so it is refused as a lost scale is
-        unit = row.text(self._part.at.get("unit"))
+        self._section.cell(row, "unit")  # a lost unit may have held a step, so it is refused as a lost scale is
+        unit = row.text(self._section.at.get("unit"))
         if "=" in unit:  # the meanings of its values
             entry.comment, unit = "; ".join(filter(None, (unit, entry.comment))), ""
         entry.unit, entry.scale = factors.with_step("" if unit.lower() in _BLANKS else unit, entry.scale)
         return "" if is_factor else scale
 
     def entry(self, row: Row, table: str | None) -> Entry:
-        part = self._part
-        row.check_width(part.header)
-        if plain(part.name(row)) in _FILLERS or plain(part.cell(row, "type")) == "pad":
+        section = self._section
+        row.check_width(section.header)
+        if plain(section.name(row)) in _FILLERS or plain(section.cell(row, "type")) == "pad":
             raise ValueError("it holds nothing")
-        spot = self._spot(row, table)
-        entry = Entry(row.where, spot.notation, part.name(row), spot.address, self._type(row, spot))
-        entry.comment, entry.writable = row.text(part.at.get("comment")), says_writable(part.cell(row, "writable"))
-        if swap := part.cell(row, "swap"):
+        parsed = self._address(row, table)
+        entry = Entry(row.where, parsed.notation, section.name(row), parsed.address, self._type(row, parsed))
+        entry.comment, entry.writable = (
+            row.text(section.at.get("comment")),
+            says_writable(section.cell(row, "writable")),
+        )
+        if swap := section.cell(row, "swap"):
             entry.swap = _ORDERS.get(plain(swap)) or kinds.order(swap)
-        elif plain(row.text(part.at.get("swap"))) in ("none", "없음"):
+        elif plain(row.text(section.at.get("swap"))) in ("none", "없음"):
             entry.swap = "none"
         elif not kinds.string_length(entry.type):
             entry.swap = self._answers.swap or ""
         factor = self._scale(row, entry)
-        if invalid := part.cell(row, "invalid"):
+        if invalid := section.cell(row, "invalid"):
             if "." in entry.address or entry.type == "bool":
                 raise ValueError("an invalid value is imported only for whole registers")
             Layout(entry.type).raw(invalid)
             entry.invalid = invalid
-        elif self._is_sunspec and "." not in entry.address and not plain(part.cell(row, "type")).startswith("acc"):
+        elif self._is_sunspec and "." not in entry.address and not plain(section.cell(row, "type")).startswith("acc"):
             entry.invalid = _NOT_IMPLEMENTED.get(entry.type, "")
         entry.checked()
         if factor:
@@ -233,7 +238,7 @@ class _Reader:
         return entry
 
 
-def _link(entries: list[Entry], wanted: list[tuple[Entry, str]], notes: Notes) -> list[Entry]:
+def _link_scale_factors(entries: list[Entry], wanted: list[tuple[Entry, str]], notes: Notes) -> list[Entry]:
     named: dict[str, list[Entry]] = {}
     for entry in entries:
         named.setdefault(fold(entry.name), []).append(entry)
@@ -254,27 +259,29 @@ def _link(entries: list[Entry], wanted: list[tuple[Entry, str]], notes: Notes) -
 def read(rows: list[Row], answers: Answers, notes: Notes) -> list[Entry]:
     entries = []
     hints_sunspec = any(_SUNSPEC.search("\n".join(row.cells).lower()) for row in rows)
-    for part in _parts(rows, answers, notes):
-        headings.name_unheaded(part.header, [row for row, _ in part.rows], notes)
-        is_sunspec = hints_sunspec and any(plain(row.text(part.at.get("type"))) == "sunssf" for row, _ in part.rows)
-        reader, own = _Reader(part, hints_sunspec, is_sunspec, answers, notes), []
-        for row, table in part.rows:
-            with notes.skipping(row.where, part.name(row) or row.label):
+    for section in _sections(rows, answers, notes):
+        headings.note_columns_without_heading(section.header, [row for row, _ in section.rows], notes)
+        is_sunspec = hints_sunspec and any(
+            plain(row.text(section.at.get("type"))) == "sunssf" for row, _ in section.rows
+        )
+        reader, own = _SectionReader(section, hints_sunspec, is_sunspec, answers, notes), []
+        for row, table in section.rows:
+            with notes.skipping(row.where, section.name(row) or row.label):
                 own.append(reader.entry(row, table))
-                if len(own) == 1 and (written := part.cell(row, "address")) != own[0].address:
+                if len(own) == 1 and (written := section.cell(row, "address")) != own[0].address:
                     notes.say(row.where, f"{written} is {own[0].address}, and so on")
         if is_sunspec:
-            notes.say(part.header.where, 'these are SunSpec\'s types, so its "not implemented" values are invalid')
+            notes.say(section.header.where, 'these are SunSpec\'s types, so its "not implemented" values are invalid')
         if (
             not reader.wanted
             and (lone := next((each for each in own if fold(each.name).endswith("sf")), None))
             and hints_sunspec
         ):
             notes.say(lone.where, f"no row names {lone.name!r} as its scale, so values are raw; fill in scale_from")
-        own = _link(own, reader.wanted, notes)
+        own = _link_scale_factors(own, reader.wanted, notes)
         # Modbus leaves the order of words to each vendor. SunSpec and the PLCs each have one.
-        unsaid = (each for each in own if each.has_word_order and not each.swap and each.notation is NOTATION)
-        if not is_sunspec and (wide := next(unsaid, None)):
+        without_order = (each for each in own if each.has_word_order and not each.swap and each.notation is NOTATION)
+        if not is_sunspec and (wide := next(without_order, None)):
             advice = "the high word is taken to come first, as everywhere on Modbus; if it does not, add --swap CDAB"
             notes.say(wide.where, f"the file gives no word order for {wide.name!r}, so {advice}")
         entries += own

@@ -48,16 +48,16 @@ def wrapped(text: str, width: int, indent: str = "") -> list[str]:
     return lines
 
 
-def needs(row: Sequence[str]) -> tuple[int, ...]:
+def cell_widths(row: Sequence[str]) -> tuple[int, ...]:
     """The width of each cell, and then that of each cell's longest word."""
     return (*measure(row), *(max(map(_width, printable(cell).split()), default=0) for cell in row))
 
 
-class Fit:
+class ColumnLayout:
     """Columns for a screen. Prose is wrapped; if that is not enough, it and then the last columns go below."""
 
-    def __init__(self, rows_needs: Iterable[Sequence[int]], width: int) -> None:
-        most = [max(column) for column in zip(*rows_needs, strict=True)]
+    def __init__(self, widths_by_row: Iterable[Sequence[int]], width: int) -> None:
+        most = [max(column) for column in zip(*widths_by_row, strict=True)]
         whole, word = most[: len(most) // 2], most[len(most) // 2 :]
         word[-1:] = [0]  # a long word in the last column moves only its own cell below
         least = {at: max(word[at], min(each, _NARROWEST)) for at, each in enumerate(whole) if each}
@@ -83,13 +83,13 @@ class Fit:
         return lines + (wrapped(_INDENT + below, self._width, _INDENT) if below else [])
 
 
-def headed(columns: Sequence[str], rows: Sequence[Sequence[str]]) -> Sequence[Sequence[str]]:
+def with_heading(columns: Sequence[str], rows: Sequence[Sequence[str]]) -> Sequence[Sequence[str]]:
     """An empty column gets no heading, and so takes no room."""
     heading = [name * (not rows or any(row[at] for row in rows)) for at, name in enumerate(columns)]
     return [heading, *rows] if columns else rows
 
 
 def fitted(columns: Sequence[str], rows: Sequence[Sequence[str]], width: int) -> list[str]:
-    lines = headed(columns, rows)
-    fit = Fit(map(needs, lines), width)
-    return [line for row in lines for line in fit.lines(row)]
+    lines = with_heading(columns, rows)
+    layout = ColumnLayout(map(cell_widths, lines), width)
+    return [line for row in lines for line in layout.lines(row)]

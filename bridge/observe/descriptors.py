@@ -3,7 +3,7 @@
 import resource
 
 
-def allowance(most: int) -> int:
+def connection_limit(most: int) -> int:
     """For one kind of watcher. The limit is read each time, since it can be changed from outside."""
     limit = resource.getrlimit(resource.RLIMIT_NOFILE)[0]
     return most if limit == resource.RLIM_INFINITY else max(1, min(most, limit // 16))

@@ -9,12 +9,12 @@ from collections import deque
 from functools import cache
 from typing import Any, TextIO
 
-from bridge.observe.outlet import Outlet
+from bridge.observe.stream import NonBlockingStream
 
 BURST, WINDOW = 3, 60.0
 _PRIORITIES = {logging.DEBUG: 7, logging.INFO: 6, logging.WARNING: 4, logging.ERROR: 3, logging.CRITICAL: 2}
 recent: deque[dict[str, Any]] = deque(maxlen=50)  # warnings and worse, for the console and the page
-_outlets: list[Outlet] = []  # standard error's, once it has one
+_streams: list[NonBlockingStream] = []  # standard error's, once it has one
 
 
 def printable(text: str) -> str:
@@ -83,23 +83,23 @@ def priority(level: int) -> str:
     return f"<{_PRIORITIES.get(level, 6)}>" * _to_journal()
 
 
-def unblocked(stream: TextIO | None) -> Outlet:
+def unblocked(stream: TextIO | None) -> NonBlockingStream:
     """A stand-in for a standard stream, on which neither the traffic nor the exit waits."""
     descriptor = stream.fileno() if stream else os.open(os.devnull, os.O_WRONLY)
-    outlet = Outlet(descriptor, stream.encoding if stream else "utf-8", _gap)
-    atexit.register(outlet.drain)
-    return outlet
+    stand_in = NonBlockingStream(descriptor, stream.encoding if stream else "utf-8", _gap)
+    atexit.register(stand_in.drain)
+    return stand_in
 
 
 def dropped() -> int:
-    return sum(outlet.dropped for outlet in _outlets)
+    return sum(stand_in.dropped for stand_in in _streams)
 
 
 def set_up(level: int = logging.INFO) -> None:
-    if not _outlets:
+    if not _streams:
         # The stream itself is replaced, so that a traceback or a library's warning cannot block either.
-        _outlets.append(unblocked(sys.stderr))
-        sys.stderr = _outlets[0]
+        _streams.append(unblocked(sys.stderr))
+        sys.stderr = _streams[0]
     handler = _Handler()
     handler.addFilter(RateLimit())
     logging.basicConfig(level=level, handlers=[handler], force=True)

@@ -45,10 +45,11 @@ class ModuleCommands:
         return {
             "all": Command("all", "every SMH250 setting, and which are changed but not applied", self._all),
             **{
-                name: Command(name, f"shows {name}", partial(self._get, name), harmless=("",)) for name in self.SETTINGS
+                name: Command(name, f"shows {name}", partial(self._get, name), safe_for_history=("",))
+                for name in self.SETTINGS
             },
             "scale": Command("scale [PORT]", "the factors of the active ports, or of one", self._scale, 0, 1),
-            "set": Command(usage, "stages a setting", self._set, 1, 4096, completions=names, harmless=public),
+            "set": Command(usage, "stages a setting", self._set, 1, 4096, completions=names, safe_for_history=public),
             "apply": Command("apply", "saves the staged settings and puts them to work", self._apply),
             "discard": Command("discard", "forgets the staged settings", self._discard),
         }

@@ -14,7 +14,7 @@ from bridge.routing.router import Router
 from bridge.settings.part import Draft, Part
 from bridge.smh250.commands import ModuleCommands
 from bridge.smh250.network import profile_of, switched_to
-from bridge.smh250.ports import NAME, Ports
+from bridge.smh250.ports import NAME, AnalogPorts
 from bridge.smh250.router import ModuleRouter
 from bridge.smh250.settings import Smh250
 from bridge.smh250.table import read_smh250
@@ -38,7 +38,7 @@ class Smh250Part(Part):
         return cls(module)
 
     def router(self, server: str, routes: list[Route], host: Host) -> Router | None:
-        if server == self.module.selected and isinstance(ports := host.device(NAME), Ports):
+        if server == self.module.selected and isinstance(ports := host.device(NAME), AnalogPorts):
             return ModuleRouter(routes, self.module, ports)
         return None
 
@@ -51,7 +51,7 @@ class Smh250Part(Part):
         return ModuleCommands(self.module, changes).commands()
 
     def display(self, bridge: Bridge) -> str | None:
-        if not isinstance(ports := bridge.devices.get(NAME), Ports):
+        if not isinstance(ports := bridge.devices.get(NAME), AnalogPorts):
             return None
         values = ((port, ports.values[port]) for port in self.module.active)
         return "  ".join(f"#{port}={value if isinstance(value, int) else 'failed'}" for port, value in values)

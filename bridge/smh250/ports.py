@@ -21,7 +21,7 @@ from protocols.options import number
 
 NAME, PORTS = "smh250", 16
 STUCK_AFTER = 3.0
-_HANDOVER = 0.5  # retired ports answer for this long, while their successor is set up
+_RETIRED_GRACE = 0.5  # retired ports answer for this long, while their successor is set up
 _RETIRED = Fault(Cause.OFFLINE, "the module is being set up again")
 
 
@@ -70,7 +70,7 @@ class _Input:
         return min(max(nearest_integer(*(self._total / len(self._window) * factor).as_integer_ratio()), 0), 0xFFFF)
 
 
-class Ports(Device):
+class AnalogPorts(Device):
     def __init__(
         self, inputs: Sequence[Place | Path | None], factors: list[Fraction], every: float, samples: int, host: Host
     ) -> None:
@@ -82,7 +82,7 @@ class Ports(Device):
 
     def succeed(self, previous: Device) -> None:
         """Take over the samples of every input that stays, and the reads that wait."""
-        if not isinstance(previous, Ports):
+        if not isinstance(previous, AnalogPorts):
             return
         for port, before in previous._inputs.items():
             if port in self._inputs and self._inputs[port].source == before.source:
@@ -128,7 +128,7 @@ class Ports(Device):
     async def _expire(self, scope: trio.CancelScope) -> None:
         """Values that nothing refreshes must not pass for live ones."""
         with scope:
-            await trio.sleep(_HANDOVER)
+            await trio.sleep(_RETIRED_GRACE)
             for port in self._inputs:
                 self.values[port] = _RETIRED
             self._answer_waiting()

@@ -3,7 +3,7 @@
 from bridge.routing.route import Route
 from bridge.routing.router import Plan, Router
 from bridge.routing.table import RouteTable
-from bridge.smh250.ports import Ports
+from bridge.smh250.ports import AnalogPorts
 from bridge.smh250.settings import Smh250
 from bridge.steps import then
 from protocols import bits, smh250
@@ -14,13 +14,13 @@ _ONLY_READS = Fault(Cause.FUNCTION, "the module only reads its ports")
 
 
 class ModuleRouter(Router):
-    def __init__(self, routes: list[Route], module: Smh250, ports: Ports) -> None:
+    def __init__(self, routes: list[Route], module: Smh250, ports: AnalogPorts) -> None:
         super().__init__(routes)
         self._keys, self._active, self._ports = module.keys, module.active, ports
-        self._dialect = smh250.FENET if module.keys.face == "fenet" else smh250.MODBUS
+        self._dialect = smh250.FENET if module.keys.server_key == "fenet" else smh250.MODBUS
 
     def _is_module(self, unit: int | None) -> bool:
-        return self._keys.face != "rtu" or self._keys.slave in ("any", unit)
+        return self._keys.server_key != "rtu" or self._keys.slave in ("any", unit)
 
     def serves(self, unit: int) -> bool:
         return self._is_module(unit) or unit in self.tables

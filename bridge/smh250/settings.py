@@ -9,7 +9,7 @@ import attrs
 
 from bridge.devices.base import Builtin, Device, Host, Place, Resolver
 from bridge.devices.units import units
-from bridge.smh250.ports import PORTS, Ports
+from bridge.smh250.ports import PORTS, AnalogPorts
 from bridge.values.kinds import order
 from protocols import smh250
 from protocols.adapter import Notation
@@ -151,7 +151,7 @@ class PortKeys(Builtin):
 
     def build(self, name: str, places: dict[str, Place], host: Host) -> Device:
         inputs = [places.get(each) or self.folder / each if each else None for each in self.inputs]
-        return Ports(inputs, self.factors, self.every, self.samples, host)
+        return AnalogPorts(inputs, self.factors, self.every, self.samples, host)
 
 
 @attrs.frozen
@@ -167,7 +167,7 @@ class ModeKeys:
     silent: bool = key(boolean, False)
 
     @property
-    def face(self) -> str:
+    def server_key(self) -> str:
         """The key that names the server which this mode opens."""
         return self.mode.rpartition("-")[2]
 

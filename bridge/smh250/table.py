@@ -41,17 +41,19 @@ def read_smh250(
     if not (keys and ports):
         return None
     names = {}
-    for face, dialect in _DIALECTS.items():
+    for server_key, dialect in _DIALECTS.items():
         try:
-            if written := getattr(keys, face):
-                names[face] = Directory("server", servers).name(face, written)
-                if (spec := servers[names[face]]) and spec.dialect != dialect:
-                    raise OptionError(face, f"{spec.name} speaks {spec.protocol}; name a server that speaks {dialect}")
-            elif face == keys.face:
-                raise OptionError("mode", f'{keys.mode} needs a server; add {face} = "NAME" to [smh250]')
+            if written := getattr(keys, server_key):
+                names[server_key] = Directory("server", servers).name(server_key, written)
+                if (spec := servers[names[server_key]]) and spec.dialect != dialect:
+                    raise OptionError(
+                        server_key, f"{spec.name} speaks {spec.protocol}; name a server that speaks {dialect}"
+                    )
+            elif server_key == keys.server_key:
+                raise OptionError("mode", f'{keys.mode} needs a server; add {server_key} = "NAME" to [smh250]')
         except OptionError as error:
             section.refuse(error)
-    if not (spec := servers.get(names.get(keys.face, ""))):
+    if not (spec := servers.get(names.get(keys.server_key, ""))):
         return None
     module = Smh250(keys, ports, network, tuple(names.values()), spec.name)
     if module.interface and not spec.link.serial:
@@ -60,6 +62,6 @@ def read_smh250(
         changes: dict[str, Any] = {"plc_info": getattr(spec.face, "plc_info", None) or 0}  # as the module sends it
         spec = attrs.evolve(spec, face=attrs.evolve(spec.face, **changes))
     servers[spec.name] = spec
-    if unfed := [str(port) for port in module.active if not any(ports.inputs[port : port + 1])]:
-        section.warn("inputs", f"active ports with no input read 0: {', '.join(unfed)}")
+    if without_input := [str(port) for port in module.active if not any(ports.inputs[port : port + 1])]:
+        section.warn("inputs", f"active ports with no input read 0: {', '.join(without_input)}")
     return module

@@ -30,7 +30,7 @@ from protocols.model import Address
 
 MAX_ROUTES, MAX_CLIENTS, MAX_VALUES = 1000, 1000, 16
 T = TypeVar("T")
-_digesting = trio.lowlevel.RunVar[trio.Lock | None]("digesting", None)
+_render_lock = trio.lowlevel.RunVar[trio.Lock | None]("digesting", None)
 
 
 def _server(server: Server) -> Record:
@@ -98,7 +98,7 @@ def transfer_row(spec: TransferSpec, transfer: Transfer | None, describer: Descr
     return describer.record(spec) | transfer.health.statistics() | counts
 
 
-def _blamed(transfer: Transfer) -> Record | None:
+def _row_if_down(transfer: Transfer) -> Record | None:
     """All that the causes need of a row."""
     if transfer.health.state != "down":
         return None
@@ -156,7 +156,7 @@ async def snapshot(bridge: Bridge, *, routes: int = MAX_ROUTES, rows: bool = Tru
     if rows:
         copies = await paced(config.transfers, lambda spec: transfer_row(spec, transfers.get(spec), describer))
     else:
-        copies = await paced(transfers.values(), _blamed)
+        copies = await paced(transfers.values(), _row_if_down)
     now |= {
         "version": __version__,
         "time": time.time(),
@@ -181,14 +181,14 @@ async def snapshot(bridge: Bridge, *, routes: int = MAX_ROUTES, rows: bool = Tru
     return now | {"causes": await causes.find(now) + of_parts}
 
 
-async def digest(bridge: Bridge, make: Callable[[Record], Awaitable[T]], *, routes: int = 0) -> T:
+async def render_snapshot(bridge: Bridge, make: Callable[[Record], Awaitable[T]], *, routes: int = 0) -> T:
     """What `make` makes of a snapshot.
 
     The garbage collector rests meanwhile. A large snapshot would set off a full collection, which holds the traffic and
     finds nothing, since a snapshot has no circles. They come one at a time, so that it runs between them.
     """
-    if not (lock := _digesting.get()):
-        _digesting.set(lock := trio.Lock())
+    if not (lock := _render_lock.get()):
+        _render_lock.set(lock := trio.Lock())
     async with lock:
         gc.disable()
         try:

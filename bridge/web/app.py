@@ -23,7 +23,7 @@ from bridge.status import statistics
 from bridge.web import metrics, overview, points
 from bridge.web.search import BadQuery
 from bridge.web.settings import WebSpec
-from bridge.web.shared import Shared
+from bridge.web.single_flight import SingleFlight
 from bridge.web.trends import Trends
 
 _TYPES = {"html": "text/html", "css": "text/css", "js": "text/javascript"}
@@ -74,29 +74,29 @@ def _refusal(request: Request, error: Exception) -> Response:
 
 def make_app(spec: WebSpec, bridge: Bridge, history: Iterable[dict[str, Any]], trends: Trends) -> ASGIApp:
     contents = _static_files()
-    turn = trio.Lock()  # bounds the memory. It is not the digests' own, since a large scrape takes seconds
+    one_at_a_time = trio.Lock()  # bounds the memory. It is not the digests' own, since a large scrape takes seconds
 
     async def static(request: Request) -> Response:
         content, kind = contents[request.scope["path"]]
         return Response(content, media_type=kind, headers=_HEADERS)
 
-    @Shared
+    @SingleFlight
     async def status_text() -> bytes:
         async def render(now: Record) -> bytes:
             del now["services"]  # these rows are text for people; programs read each service's own section
             return await as_json(now | {"history": list(history)})
 
-        return await statistics.digest(bridge, render, routes=statistics.MAX_ROUTES)
+        return await statistics.render_snapshot(bridge, render, routes=statistics.MAX_ROUTES)
 
-    @Shared
+    @SingleFlight
     async def metrics_text() -> list[bytes]:
         async def render(now: Record) -> list[bytes]:
             readings = await paced(bridge.polling.latest_values, points.reading) if spec.point_metrics else None
             return await metrics.render(now, readings)
 
-        return await statistics.digest(bridge, render)
+        return await statistics.render_snapshot(bridge, render)
 
-    @Shared
+    @SingleFlight
     async def health() -> tuple[bool, bytes]:
         down = statistics.failing(bridge)
         return bool(down), await as_json({"status": "degraded" if down else "ok", "down": down})
@@ -105,12 +105,12 @@ def make_app(spec: WebSpec, bridge: Bridge, history: Iterable[dict[str, Any]], t
         return Response(await status_text(), media_type="application/json", headers=_HEADERS)
 
     async def point_values(request: Request) -> Response:
-        async with turn:
+        async with one_at_a_time:
             text = await as_json(await points.answer(bridge.polling.latest_values, trends, request.query_params))
         return Response(text, media_type="application/json", headers=_HEADERS)
 
     async def page(request: Request) -> Response:
-        async with turn:
+        async with one_at_a_time:
             text = await as_json(await overview.answer(bridge, request.query_params) | {"history": list(history)})
         return Response(text, media_type="application/json", headers=_HEADERS)
 

@@ -14,7 +14,7 @@ from hypercorn.trio.tcp_server import TCPServer
 from hypercorn.trio.worker_context import WorkerContext
 from hypercorn.typing import ConnectionState
 
-from bridge.observe.descriptors import allowance
+from bridge.observe.descriptors import connection_limit
 
 log = logging.getLogger(__name__)
 MAX_CLIENTS = 32
@@ -23,7 +23,7 @@ _GRACE = 0.2  # for a client to make its request, while others wait for its plac
 
 
 @attrs.define(eq=False)
-class _Client:
+class _HttpClient:
     sock: trio.socket.SocketType
     idle_since: float
     scope: trio.CancelScope = attrs.Factory(trio.CancelScope)
@@ -37,7 +37,7 @@ class _Client:
 class Clients:
     def __init__(self, app: Any) -> None:
         self._app = app
-        self._clients: set[_Client] = set()
+        self._clients: set[_HttpClient] = set()
         self._config = Config()
         self._config.include_server_header = False
         self._config.errorlog = logging.getLogger("hypercorn")
@@ -55,20 +55,20 @@ class Clients:
                     except OSError:
                         await trio.sleep(0.1)
                     else:
-                        self._clients.add(client := _Client(sock, trio.current_time()))
-                        nursery.start_soon(self._attend, client)
+                        self._clients.add(client := _HttpClient(sock, trio.current_time()))
+                        nursery.start_soon(self._serve_client, client)
         finally:
             for client in self._clients:
                 client.hang_up()
 
     async def _make_room(self) -> None:
-        while len(self._clients) >= allowance(MAX_CLIENTS):
+        while len(self._clients) >= connection_limit(MAX_CLIENTS):
             idlest = min(self._clients, key=lambda each: each.idle_since)
             if trio.current_time() - idlest.idle_since > _GRACE:
                 idlest.hang_up()
             await trio.sleep(0.005)
 
-    async def _attend(self, client: _Client) -> None:
+    async def _serve_client(self, client: _HttpClient) -> None:
         async def app(scope: Any, receive: Any, send: Any) -> None:
             client.idle_since = math.inf
             try:

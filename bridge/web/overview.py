@@ -14,7 +14,7 @@ from bridge.web.search import Search, limit
 
 _ROWS, _FEW = 20, 3
 _OF_LINK = ("name", "title", "protocol", "link", "state", "queue", "bus_load", "every", "cycle", "skipped")
-_WORRIES = ("down", "stopped")
+_TROUBLE_TONES = ("down", "stopped")
 
 
 def _tone(link: Record, member: Record) -> str:
@@ -29,8 +29,8 @@ def _link(link: Record, search: Search) -> Record:
     shared = f"{link['link']} {link['protocol']}"
     members = [each | {"tone": _tone(link, each)} for each in link["members"]]
     found = [each for each in members if not search or search.finds(f"{each['name']}: {each['title']} {shared}")]
-    worries = sum(each["tone"] in _WORRIES for each in found)
-    return {key: link[key] for key in _OF_LINK} | {"size": len(members), "worries": worries, "members": found}
+    in_trouble = sum(each["tone"] in _TROUBLE_TONES for each in found)
+    return {key: link[key] for key in _OF_LINK} | {"size": len(members), "worries": in_trouble, "members": found}
 
 
 async def _devices(links: list[Record], search: Search, most: int) -> Record:
@@ -42,7 +42,7 @@ async def _devices(links: list[Record], search: Search, most: int) -> Record:
         share = most // len(found)
         for link in found:
             rows = share if share >= _FEW else max(min(link["worries"], _FEW), link["size"] == 1)
-            link["members"] = sorted(link["members"], key=lambda each: each["tone"] not in _WORRIES)[:rows]
+            link["members"] = sorted(link["members"], key=lambda each: each["tone"] not in _TROUBLE_TONES)[:rows]
     return {"links": found, "cells": cells, "device_count": sum(len(link["members"]) for link in links)}
 
 

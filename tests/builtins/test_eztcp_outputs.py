@@ -114,7 +114,7 @@ async def test_a_stop_resets_once_and_quietly(rig, virtual_time, caplog):
 @pytest.mark.parametrize("wait", [True, False])
 async def test_the_pulse_command_stays_connected_for_the_pulse(rig, virtual_time, wait):
     io = await rig.listen("io", FakeModbus())
-    target = oneoff.Target(rig.fill("modbus-tcp://127.0.0.1:$io"), {})
+    target = oneoff.DeviceUrl(rig.fill("modbus-tcp://127.0.0.1:$io"), {})
     rig.nursery.start_soon(oneoff.pulse, target, "coil8", "2s", True, wait)
     await until(lambda: io.asked)
     await trio.sleep(1.9)

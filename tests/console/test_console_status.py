@@ -89,7 +89,9 @@ async def test_a_part_says_which_lines_a_history_may_keep(rig):
         table("[smh250]", mode="ethernet-modbus", modbus="scada", pmode=0, inputs=["store:hr0", "store:hr1"]),
     )
     lines = ["set slave 3", "pass", "status x", "set pass x", "set pas x", "pass x", "sett pass x"]
-    assert [line for line in lines if may_remember(line, Shell(rig.bridge, rig.changes).harmless())] == lines[:3]
+    assert [line for line in lines if may_remember(line, Shell(rig.bridge, rig.changes).safe_for_history())] == lines[
+        :3
+    ]
 
 
 @pytest.mark.parametrize("width", [30, 50, 80])

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from bridge.builtins.eztcp.macros import macro
 from bridge.builtins.memory import AnyNotation
-from bridge.cli.target import Target
+from bridge.cli.device_url import DeviceUrl
 from bridge.console import syntax
 from bridge.files.problems import BadFile
 from bridge.routing.spec import RouteKeys
@@ -163,7 +163,7 @@ def typed(data):
         with suppress(ValueError):
             TypedAddress.parse(NOTATION, "hr0", kind).write(syntax.split(line))
     with suppress(BadFile):
-        Target(line, {}).spec()
+        DeviceUrl(line, {}).spec()
 
 
 def _load(source):

@@ -11,11 +11,11 @@ import trio
 from prometheus_client.parser import text_string_to_metric_families
 
 from bridge.loop import pacing
-from bridge.observe import outlet
 from bridge.observe.encoding import as_json
+from bridge.observe.stream import NonBlockingStream
 from bridge.status.statistics import snapshot
 from bridge.web import metrics
-from bridge.web.shared import Shared
+from bridge.web.single_flight import SingleFlight
 from tests.rig import SCADA, STORE, in_thread, need, route, server, table, together, transfer, until
 from tests.web.visitors import get
 
@@ -24,9 +24,9 @@ LOGGING = "import logging; from bridge.observe import logs; logs.set_up()\n"
 FLOOD = "for n in range(3000): logging.info('%s %s', n, 'x' * 1000)\n"
 
 
-def test_an_outlet_drops_the_oldest_lines_and_tells_how_many():
+def test_a_stalled_stream_drops_the_oldest_lines_and_tells_how_many():
     near, far = os.pipe()
-    stream = outlet.Outlet(far, "utf-8", "lost {}\n".format)
+    stream = NonBlockingStream(far, "utf-8", "lost {}\n".format)
     for number in range(3000):
         stream.write(f"{number} {'x' * 1000}\n")
     expected = lost = 0
@@ -75,7 +75,7 @@ async def test_watchers_take_turns_with_the_traffic_between_them(monkeypatch):
 async def test_those_who_ask_during_an_answer_share_the_next(autojump_clock):
     numbers = itertools.count()
 
-    @Shared
+    @SingleFlight
     async def answer():
         await trio.sleep(1)
         return next(numbers)

@@ -11,7 +11,7 @@ from bridge.builtins.eztcp import objects
 from bridge.builtins.eztcp.master import Master
 from bridge.builtins.eztcp.notifier import Notifier
 from bridge.builtins.eztcp.outputs import Outputs
-from bridge.builtins.eztcp.ports import Ports
+from bridge.builtins.eztcp.ports import IoPorts
 from bridge.builtins.eztcp.settings import EzTcpSettings
 from bridge.devices.base import Device, Host, Place
 from bridge.observe.health import Health
@@ -41,7 +41,7 @@ class EzTcp(Device):
 
     def __init__(self, name: str, settings: EzTcpSettings, places: dict[str, Place], host: Host) -> None:
         self._settings = settings
-        self._ports = Ports(name, settings, places, host)
+        self._ports = IoPorts(name, settings, places, host)
         self._outputs: Outputs = Outputs(self._ports)
         self._notifier = Notifier(self._ports)
         self._counts: list[int] = [0] * settings.ports
@@ -135,7 +135,9 @@ class EzTcp(Device):
         if pdu[0] == 7:
             return constant(bytes([7, settings.macro_mask & 0xFF]))
         if pdu[0] == 43:
-            return lambda caller, done: done(objects.answer(pdu, settings, caller.number, self._outputs.order.pulsing))
+            return lambda caller, done: done(
+                objects.answer(pdu, settings, caller.number, self._outputs.precedence.pulsing)
+            )
         pulse = frames.decode_pulse(pdu)
         return constant(pulse) if isinstance(pulse, Fault) else partial(self._outputs.pulse, pulse)
 
@@ -163,14 +165,14 @@ class EzTcp(Device):
         ports, settings, health = self._ports, self._settings, Health(f"{self._ports.name} inputs")
         origin, last, written_at = trio.current_time(), None, 0.0
         while True:
-            result = await ports.do(ports.reader("inputs"))
+            result = await ports.perform(ports.reader("inputs"))
             if isinstance(result, bytes):
                 state = bits.to_int(result)
                 self._sampled(result, 0 if last is None else state & ~last)
                 last = state
                 wanted = sum({each.holds(state) << port for port, each in settings.macros})
                 # Once a second too, so that a restarted PLC gets them back.
-                stale = wanted != self._outputs.order.macro_values or trio.current_time() > written_at + 1
+                stale = wanted != self._outputs.precedence.macro_values or trio.current_time() > written_at + 1
                 if settings.macros and stale:
                     result, written_at = await self._outputs.drive_macros(wanted), trio.current_time()
             if isinstance(result, Fault):
@@ -180,10 +182,10 @@ class EzTcp(Device):
             await trio.sleep_until(next_tick(origin, settings.every))
 
     def _sampled(self, inputs: bytes, risen: int) -> None:
-        self._notifier.saw(self._settings.first_input, inputs)
+        self._notifier.update(self._settings.first_input, inputs)
         if self._settings.traits.fixed_map:
             self._counts = [count + (risen >> port & 1) for port, count in enumerate(self._counts)]
-            self._notifier.saw(SIG_COUNTERS, self._counted())
+            self._notifier.update(SIG_COUNTERS, self._counted())
 
 
 @attrs.frozen

@@ -8,7 +8,7 @@ import attrs
 import trio
 
 from bridge.builtins.eztcp.outputs import Outputs
-from bridge.builtins.eztcp.ports import Ports
+from bridge.builtins.eztcp.ports import IoPorts
 from bridge.observe.health import Health
 from bridge.steps import next_tick, sequence
 from protocols import bits
@@ -16,7 +16,7 @@ from protocols.model import Fault, Result
 
 
 class Master:
-    def __init__(self, ports: Ports, outputs: Outputs) -> None:
+    def __init__(self, ports: IoPorts, outputs: Outputs) -> None:
         self._ports, self._outputs = ports, outputs
         self._healths = {slave: Health(f"{ports.name}, slave {slave}") for slave in ports.settings.slaves}
         self._own_health = Health(f"{ports.name} outputs")
@@ -46,18 +46,18 @@ class Master:
         results: dict[str, Result] = {}
 
         async def read(slave: str) -> None:
-            results[slave] = await ports.do(ports.reader(f"from {slave}", 16, max_age))
+            results[slave] = await ports.perform(ports.reader(f"from {slave}", 16, max_age))
 
         async with trio.open_nursery() as nursery:
             for slave in self._healths:
                 nursery.start_soon(read, slave)
-        await self._follow([bits.to_int(each) for each in results.values() if isinstance(each, bytes)])
-        own = await ports.do(ports.reader("inputs"))
+        await self._follow_slaves([bits.to_int(each) for each in results.values() if isinstance(each, bytes)])
+        own = await ports.perform(ports.reader("inputs"))
         async with trio.open_nursery() as nursery:
             for slave, result in results.items():
-                nursery.start_soon(self._lead, slave, own, result)
+                nursery.start_soon(self._write_slave, slave, own, result)
 
-    async def _follow(self, states: list[int]) -> None:
+    async def _follow_slaves(self, states: list[int]) -> None:
         combine = operator.and_ if self._ports.settings.combine == "and" else operator.or_
         values = reduce(combine, states) if len(states) == len(self._healths) else None
         if isinstance(result := await self._outputs.follow(values, linked=bool(states)), Fault):
@@ -65,7 +65,7 @@ class Master:
         elif values is not None:
             self._own_health.up("work again")
 
-    async def _lead(self, slave: str, own: Result, outcome: Result) -> None:
+    async def _write_slave(self, slave: str, own: Result, outcome: Result) -> None:
         ports, place = self._ports, self._ports.places[f"to {slave}"]
         if isinstance(own, bytes) and isinstance(outcome, bytes):
             if place.at.is_bit:
@@ -73,7 +73,9 @@ class Master:
                 writes.sort(key=lambda write: any(write.data))  # those that turn off go first
             else:
                 writes = [attrs.evolve(place.write(16, own.ljust(2, b"\0")), single=False)]
-            outcome = await ports.do(sequence([ports.host.device(place.name).writer(None, each) for each in writes]))
+            outcome = await ports.perform(
+                sequence([ports.host.device(place.name).writer(None, each) for each in writes])
+            )
         if faults := [each for each in (outcome, own) if isinstance(each, Fault)]:
             self._healths[slave].down(faults[0].detail)
         else:

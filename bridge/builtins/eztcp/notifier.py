@@ -5,17 +5,17 @@ from collections.abc import Callable
 import trio
 
 from bridge.builtins.eztcp.outputs import Outputs
-from bridge.builtins.eztcp.ports import Ports
+from bridge.builtins.eztcp.ports import IoPorts
 from bridge.steps import Step, next_tick
 from protocols.modbus.eztcp import frames
 
 
 class Notifier:
-    def __init__(self, ports: Ports) -> None:
+    def __init__(self, ports: IoPorts) -> None:
         self._ports = ports
         self._last: dict[int, bytes] = {}
 
-    def saw(self, first: int, data: bytes) -> None:
+    def update(self, first: int, data: bytes) -> None:
         """The values at an address. The first sight of them is no change."""
         ports, settings, data = self._ports, self._ports.settings, data.ljust(2, b"\0")
         last, self._last[first] = self._last.get(first, data), data
@@ -35,7 +35,7 @@ class Notifier:
         while True:
             if outputs:
                 woken = outputs.changed = trio.Event()
-            if isinstance(data := await self._ports.do(which()), bytes):
-                self.saw(first, data)
+            if isinstance(data := await self._ports.perform(which()), bytes):
+                self.update(first, data)
             with trio.move_on_at(next_tick(origin, self._ports.settings.every)):
                 await woken.wait()

@@ -6,7 +6,7 @@ from functools import partial
 
 import trio
 
-from bridge.builtins.eztcp.ports import Ports
+from bridge.builtins.eztcp.ports import IoPorts
 from bridge.builtins.eztcp.precedence import Precedence
 from bridge.steps import PATIENCE, Caller, Done, Step, perform
 from protocols import bits
@@ -18,24 +18,24 @@ _MAY_HAVE_BEEN_DONE = (Cause.TIMEOUT, Cause.OFFLINE, Cause.BAD_REPLY)
 
 
 class Outputs:
-    def __init__(self, ports: Ports) -> None:
-        self.order = Precedence(ports.all, ports.settings.macro_mask)
+    def __init__(self, ports: IoPorts) -> None:
+        self.precedence = Precedence(ports.all, ports.settings.macro_mask)
         self.changed = trio.Event()  # set by every write; whoever waits for it replaces it
         self._waiting: deque[tuple[Step, Caller, Done]] = deque()
         self._timers: dict[int, trio.CancelScope] = {}
-        self._busy = self._advancing = self._insisting = self._failed = False
-        self._owed_to: object = None
+        self._busy = self._advancing = self._retrying = self._failed = False
+        self._machine: object = None
         self._resetter: Caller | None = None
         self.adopt(ports)
 
-    def adopt(self, ports: Ports) -> None:
+    def adopt(self, ports: IoPorts) -> None:
         """New settings for the same outputs. What is owed stays owed."""
-        self._ports, self._ending, order = ports, False, self.order
-        order.ports, order.macros = ports.all, ports.settings.macro_mask
-        order.macro_values = order.slave_values = None
-        order.slave_linked = bool(ports.settings.slaves)  # until a poll shows otherwise
+        self._ports, self._stopping, precedence = ports, False, self.precedence
+        precedence.ports, precedence.macros = ports.all, ports.settings.macro_mask
+        precedence.macro_values = precedence.slave_values = None
+        precedence.slave_linked = bool(ports.settings.slaves)  # until a poll shows otherwise
 
-    def _in_turn(self, step: Step, caller: Caller, done: Done = lambda result: None) -> None:
+    def _enqueue(self, step: Step, caller: Caller, done: Done = lambda result: None) -> None:
         """One at a time: a link lets callers overtake each other, so an older decision could land after a newer."""
         self._waiting.append((step, caller, done))
         self._advance()
@@ -64,13 +64,13 @@ class Outputs:
 
         if not mask:
             done(b"")
-        elif self._ports.owner() is None:  # a reload removed it while this waited
+        elif self._ports.machine() is None:  # a reload removed it while this waited
             done(Fault(Cause.EXPIRED, "the outputs' device is gone"))
         else:
             self._ports.writer(values, mask)(caller, stored)
 
     def _own_caller(self) -> Caller:
-        return Caller(self._ports.name, deadline=trio.current_time() + PATIENCE, urgent=True, insists=self._ending)
+        return Caller(self._ports.name, deadline=trio.current_time() + PATIENCE, urgent=True, insists=self._stopping)
 
     def _cannot(self, why: str) -> Fault:
         return Fault(Cause.DEVICE, f"the output {why}", self._ports.settings.traits.cannot_run)
@@ -79,28 +79,28 @@ class Outputs:
         def step(caller: Caller, done: Done) -> None:
             def stored(result: Result) -> None:
                 if not isinstance(result, Fault):
-                    self.order.written(values, mask)
+                    self.precedence.written(values, mask)
                 done(result)
 
-            if why := self.order.refuses_write(values, mask):
+            if why := self.precedence.refuses_write(values, mask):
                 done(self._cannot(why))
             else:
-                self.order.in_use = True
-                self._store(values, mask & self.order.free, caller, stored)
+                self.precedence.in_use = True
+                self._store(values, mask & self.precedence.free, caller, stored)
 
-        self._in_turn(step, caller, done)
+        self._enqueue(step, caller, done)
 
     async def drive_macros(self, values: int) -> Result:
         # Nobody else writes these bits, so they wait for no turn.
-        result = await self._ports.do(partial(self._store, values, self.order.macros))
-        self.order.macro_values = None if isinstance(result, Fault) else values
+        result = await self._ports.perform(partial(self._store, values, self.precedence.macros))
+        self.precedence.macro_values = None if isinstance(result, Fault) else values
         return result
 
     async def follow(self, values: int | None, *, linked: bool) -> Result:
         def step(caller: Caller, done: Done) -> None:
-            self._settle(values or 0, self.order.follow(values, linked=linked), caller, done)
+            self._store_and_clear(values or 0, self.precedence.follow(values, linked=linked), caller, done)
 
-        result = await self._ports.do(partial(self._in_turn, step), urgent=True)
+        result = await self._ports.perform(partial(self._enqueue, step), urgent=True)
         if not linked:
             self.reset_if_alone()
         return result
@@ -109,7 +109,7 @@ class Outputs:
         settings = self._ports.settings
         port = pulse.address - settings.first_output
         if settings.outputs and 0 <= port < settings.ports:
-            self._in_turn(partial(self._begin_pulse, pulse, 1 << port), caller, done)
+            self._enqueue(partial(self._begin_pulse, pulse, 1 << port), caller, done)
         else:
             done(Fault(Cause.ADDRESS, f"{pulse.address} is not an output's address"))
 
@@ -119,22 +119,26 @@ class Outputs:
                 done(result)
             elif bool(bits.to_int(result) & bit) == pulse.value:
                 done(self._cannot("has that value already"))
-            elif self._ending or caller.gone:
+            elif self._stopping or caller.gone:
                 done(self._cannot("was not pulsed: its client or the gateway is stopping"))
             else:
-                self._note_owner()
+                self._note_machine()
                 self._store(bit * pulse.value, bit, caller, stored)
 
         def stored(result: Result) -> None:
             failed = isinstance(result, Fault)
             if not isinstance(result, Fault) or result.cause in _MAY_HAVE_BEEN_DONE:
-                self.order.begin_pulse(bit, pulse.value)
-                length = 0 if failed or self._ending else pulse.milliseconds / 1000
+                self.precedence.begin_pulse(bit, pulse.value)
+                length = 0 if failed or self._stopping else pulse.milliseconds / 1000
                 timer = self._timers[bit] = trio.CancelScope(deadline=trio.current_time() + length)
                 self._ports.host.nursery.start_soon(self._end_pulse, bit, timer)
             done(result if failed else pulse.encode().body)
 
-        if why := "cannot be pulsed while the gateway is stopping" if self._ending else self.order.refuses_pulse(bit):
+        if (
+            why := "cannot be pulsed while the gateway is stopping"
+            if self._stopping
+            else self.precedence.refuses_pulse(bit)
+        ):
             done(self._cannot(why))
         else:
             self._ports.reader("outputs")(caller, read)
@@ -144,46 +148,46 @@ class Outputs:
             await trio.sleep_forever()
         if self._timers.get(bit) is timer:  # or else it was called off, and another has begun
             del self._timers[bit]
-            self.order.end_pulse(bit)
-            self._in_turn(self._pay, self._own_caller())
+            self.precedence.end_pulse(bit)
+            self._enqueue(self._write_pending, self._own_caller())
 
     def client_left(self) -> None:
-        self.order.in_use = True
+        self.precedence.in_use = True
         self.reset_if_alone()
 
     def reset_if_alone(self) -> None:
         ports, settings = self._ports, self._ports.settings
 
         def step(caller: Caller, done: Done) -> None:
-            self._note_owner()
-            self.order.reset(sum({1 << port for port in settings.initial}))
-            self._pay(caller, done)
+            self._note_machine()
+            self.precedence.reset(sum({1 << port for port in settings.initial}))
+            self._write_pending(caller, done)
 
-        wanted = settings.reset_on_disconnect and settings.outputs and ports.owner() is not None
+        wanted = settings.reset_on_disconnect and settings.outputs and ports.machine() is not None
         wanted = wanted and not ports.host.clients(ports.name)
         # Clients that come and go while the device is silent must not pile resets up.
         if wanted and not (self._waiting and self._waiting[-1][1] is self._resetter):
             self._resetter = self._own_caller()
-            self._in_turn(step, self._resetter)
+            self._enqueue(step, self._resetter)
 
-    def _note_owner(self) -> None:
+    def _note_machine(self) -> None:
         """After a reload the name may mean another machine, which must not get what the old one is owed."""
-        if (owner := self._ports.owner()) != self._owed_to or owner is None:
+        if (machine := self._ports.machine()) != self._machine or machine is None:
             self._give_up()
-            self._owed_to = owner
+            self._machine = machine
 
-    def _settle(self, values: int, mask: int, caller: Caller, done: Done) -> None:
+    def _store_and_clear(self, values: int, mask: int, caller: Caller, done: Done) -> None:
         def stored(result: Result) -> None:
             if not isinstance(result, Fault):
-                self.order.settled(mask)
+                self.precedence.clear_pending(mask)
             done(result)
 
         self._store(values, mask, caller, stored)
 
-    def _pay(self, _: Caller, done: Done) -> None:
+    def _write_pending(self, _: Caller, done: Done) -> None:
         """One try at what is owed. It sets a state, so repeating it does no harm."""
-        self._note_owner()
-        (values, mask), name, what = self.order.due, self._ports.name, self._owed()
+        self._note_machine()
+        (values, mask), name, what = self.precedence.pending, self._ports.name, self._pending_in_words()
 
         def tried(result: Result) -> None:
             if isinstance(result, Fault):
@@ -193,36 +197,38 @@ class Outputs:
             self._failed = isinstance(result, Fault)
             done(result)
 
-        if mask and not self._insisting:
-            self._insisting = True
-            self._ports.host.nursery.start_soon(self._insist)
-        self._settle(values, mask, self._own_caller(), tried)
+        if mask and not self._retrying:
+            self._retrying = True
+            self._ports.host.nursery.start_soon(self._retry_pending)
+        self._store_and_clear(values, mask, self._own_caller(), tried)
 
-    async def _insist(self) -> None:
+    async def _retry_pending(self) -> None:
         delay = 0.05
         try:
-            while self.order.due[1]:
+            while self.precedence.pending[1]:
                 await trio.sleep(delay := min(delay * 2, 1.0))
-                await perform(partial(self._in_turn, self._pay), self._own_caller())
+                await perform(partial(self._enqueue, self._write_pending), self._own_caller())
         finally:
-            self._insisting = False
+            self._retrying = False
             self._give_up()
 
-    def _owed(self) -> str:
-        returns = self.order.returns_due
+    def _pending_in_words(self) -> str:
+        returns = self.precedence.pending_returns
         pulses = ", ".join(str(port) for port in range(returns.bit_length()) if returns >> port & 1)
         jobs = [f"end the pulse on output {pulses}"] * bool(returns)
-        return " and ".join(jobs + ["reset the outputs"] * bool(self.order.due[1] & ~returns))
+        return " and ".join(jobs + ["reset the outputs"] * bool(self.precedence.pending[1] & ~returns))
 
     def _give_up(self) -> None:
-        if mask := self.order.due[1]:
-            log.critical("%s: GAVE UP trying to %s; check the output by hand", self._ports.name, self._owed())
-            self.order.settled(mask)
+        if mask := self.precedence.pending[1]:
+            log.critical(
+                "%s: GAVE UP trying to %s; check the output by hand", self._ports.name, self._pending_in_words()
+            )
+            self.precedence.clear_pending(mask)
 
     async def finish(self) -> None:
-        self._ending = True
+        self._stopping = True
         for timer in self._timers.values():
             timer.cancel()
         self.reset_if_alone()
-        while self._timers or self._busy or self.order.due[1]:
+        while self._timers or self._busy or self.precedence.pending[1]:
             await trio.sleep(0.005)

@@ -9,7 +9,7 @@ from protocols import bits
 from protocols.model import Result
 
 
-class Ports:
+class IoPorts:
     def __init__(self, name: str, settings: EzTcpSettings, places: dict[str, Place], host: Host) -> None:
         self.name, self.settings, self.places, self.host = name, settings, places, host
         self.all = bits.ones(settings.ports)
@@ -24,10 +24,10 @@ class Ports:
         write = place.write(size, bits.to_bytes(value & mask, size), mask=None if mask == self.all else mask)
         return self.host.device(place.name).writer(None, write)
 
-    async def do(self, step: Step, *, urgent: bool = False) -> Result:
+    async def perform(self, step: Step, *, urgent: bool = False) -> Result:
         return await perform(step, Caller(self.name, not urgent, deadline=trio.current_time() + PATIENCE))
 
-    def owner(self) -> object:
+    def machine(self) -> object:
         """The machine that holds the outputs. After a reload, its name may mean another."""
         try:
             return self.host.device(self.places["outputs"].name).identity

@@ -30,25 +30,25 @@ class Precedence:
     pulsing: int = 0
     _pulse_values: int = 0
     _resting: int = 0
-    _unreturned: int = 0
-    _unreset: int = 0
+    _awaiting_return: int = 0
+    _awaiting_reset: int = 0
 
     @property
     def free(self) -> int:
         return self.ports & ~self.macros
 
     @property
-    def due(self) -> tuple[int, int]:
+    def pending(self) -> tuple[int, int]:
         """The values that are owed now, and their mask."""
-        return self._resting, (self._unreturned | self._unreset) & self.free & ~self.pulsing
+        return self._resting, (self._awaiting_return | self._awaiting_reset) & self.free & ~self.pulsing
 
     @property
-    def returns_due(self) -> int:
-        return self.due[1] & self._unreturned
+    def pending_returns(self) -> int:
+        return self.pending[1] & self._awaiting_return
 
-    def settled(self, mask: int) -> None:
-        self._unreturned &= ~mask
-        self._unreset &= ~mask
+    def clear_pending(self, mask: int) -> None:
+        self._awaiting_return &= ~mask
+        self._awaiting_reset &= ~mask
 
     def refuses_write(self, values: int, mask: int) -> str | None:
         # A wider write may pass over a macro output, as long as it asks for what the output holds anyway.
@@ -67,18 +67,18 @@ class Precedence:
         if mask.bit_count() > 1 or self.slave_values is not None:
             mask &= ~(self.pulsing & ~(values ^ self._pulse_values))
         self.pulsing &= ~mask
-        self.settled(mask)
+        self.clear_pending(mask)
 
     def refuses_pulse(self, bit: int) -> str | None:
         if bit & self.macros:
             return "follows a macro"
         if bit & self.pulsing:
             return "is pulsing already"
-        return "has yet to return from a pulse, or to be reset" if bit & self.due[1] else None
+        return "has yet to return from a pulse, or to be reset" if bit & self.pending[1] else None
 
     def begin_pulse(self, bit: int, value: bool) -> None:
         self.pulsing |= bit
-        self._unreturned |= bit
+        self._awaiting_return |= bit
         self._pulse_values = _merge(self._pulse_values, bit * value, bit)
         self._resting = _merge(self._resting, bit * (not value), bit)
 
@@ -97,4 +97,4 @@ class Precedence:
     def reset(self, initial: int) -> None:
         """No client is left."""
         if self.in_use and not self.slave_linked:
-            self._resting, self._unreset, self.in_use = initial, self.free, False
+            self._resting, self._awaiting_reset, self.in_use = initial, self.free, False

@@ -18,7 +18,7 @@ MAX_PORTS = 16  # one register, which is all that FC 16 writes and all that the 
 
 
 @attrs.frozen
-class Family:
+class GatewayFamily:
     max_read: int
     analog_max: int
     functions: tuple[int, ...]
@@ -27,9 +27,9 @@ class Family:
 
 
 FAMILIES = {
-    "cie": Family(8, 1023, (7, 43, 105), 4),
-    "sig": Family(125, 4095, (43,), 6, fixed_map=True),
-    "ezi": Family(1, 0, (7, 105), 4),
+    "cie": GatewayFamily(8, 1023, (7, 43, 105), 4),
+    "sig": GatewayFamily(125, 4095, (43,), 6, fixed_map=True),
+    "ezi": GatewayFamily(1, 0, (7, 105), 4),
 }
 _port, _address = integer(0, MAX_PORTS - 1), integer(0, 65535 - MAX_PORTS)
 
@@ -112,7 +112,7 @@ class EzTcpSettings(Builtin):
                 raise OptionError(name, f"port {max(used)} does not exist; ports count from 0 to {self.ports - 1}")
 
     @property
-    def traits(self) -> Family:
+    def traits(self) -> GatewayFamily:
         return FAMILIES[self.family]
 
     @property

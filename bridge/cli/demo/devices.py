@@ -21,7 +21,7 @@ Type a unit id and Enter to pull that meter off the line, or to put it back. Ctr
 
 
 @contextmanager
-def _named(line: str) -> Iterator[None]:
+def _linked_as_port(line: str) -> Iterator[None]:
     """A pseudo-terminal's number changes from run to run, so a file needs a name that stays."""
     try:
         _PORT.symlink_to(line)
@@ -60,7 +60,7 @@ async def run_devices(seconds: float | None) -> None:
     pulled: set[int] = set()
     with trio.open_signal_receiver(signal.SIGINT, signal.SIGTERM, signal.SIGHUP) as signals:
         async with machines.open_plant(plc, pulled.__contains__) as line, trio.open_nursery() as nursery:
-            with _named(line), trio.move_on_after(math.inf if seconds is None else seconds):
+            with _linked_as_port(line), trio.move_on_after(math.inf if seconds is None else seconds):
                 print(_INTRODUCTION.format(plc=plc, port=_PORT), flush=True)
                 nursery.start_soon(_pull_on_request, pulled)
                 await anext(signals)

@@ -14,7 +14,7 @@ from rich.text import Text
 
 from bridge.cli.daemon import open_daemon
 from bridge.cli.demo import machines
-from bridge.cli.target import Target, open_device
+from bridge.cli.device_url import DeviceUrl, open_device
 from bridge.devices.base import Device
 from bridge.observe import logs
 from bridge.observe.columns import aligned
@@ -113,7 +113,7 @@ async def _row(
 
 async def _show(ports: dict[str, int]) -> None:
     scada_spec, panel_spec, plc_spec = (
-        Target(url, {}).spec()
+        DeviceUrl(url, {}).spec()
         for url in (
             f"modbus-tcp://127.0.0.1:{ports['scada']}",
             *(f"xgt://127.0.0.1:{ports[name]}" for name in ("panel", "plc")),

@@ -22,7 +22,7 @@ _MOST_COMPLETIONS = 200
 _MOST_GUESSED = 200  # finding the nearest of more names would hold the traffic
 
 
-class Status:
+class StatusCommand:
     def __init__(self, bridge: Bridge) -> None:
         self._bridge = bridge
 
@@ -55,7 +55,7 @@ class Status:
         if len(call.options) + bool(call.words) > 1:
             raise invalid("give a name, or one of --short, --long and --all")
         # Raised out here, or its traceback would keep the snapshot for the garbage collector to walk.
-        if not (page := await statistics.digest(self._bridge, partial(self._page, call))):
+        if not (page := await statistics.render_snapshot(self._bridge, partial(self._page, call))):
             typed, names = " ".join(call.words), self._names()
             hint = nearest(typed, names) if len(names) <= _MOST_GUESSED else "status --long lists the names"
             raise invalid(f"nothing is called {typed!r}; {hint}")
@@ -82,7 +82,7 @@ class Status:
                 if wanted in (fold(link["title"]), fold(link["link"]), fold(link["link"].split()[0])):
                     groups.append((f"Link {link['title']}", set(link["devices"])))
         pages += [await detail.device(now, name, latest_values) for name in devices]
-        pages += [detail.several(now, *each) for each in groups]
+        pages += [detail.device_group(now, *each) for each in groups]
         specs = self._bridge.config.transfers
         named = set(await paced(specs, lambda spec: wanted in (fold(spec.keys.name), fold(spec.name)) and spec.name))
         if rows := [row for row in now["transfers"] if row["name"] in named]:

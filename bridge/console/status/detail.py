@@ -8,7 +8,7 @@ import trio
 
 from bridge.console.status import figures, rows
 from bridge.console.status.overview import trouble
-from bridge.console.status.page import Page, Table
+from bridge.console.status.page import Page, TextTable
 from bridge.loop.pacing import paced
 from bridge.observe.health import Record
 from bridge.observe.wording import counted, span
@@ -18,8 +18,8 @@ from bridge.values.points import show
 _MOST_ROWS = 4
 
 
-def _facts(*facts: tuple[str, str]) -> Table:
-    return Table([], [(f"  {label}" if label else "", text) for label, text in facts if text])
+def _facts(*facts: tuple[str, str]) -> TextTable:
+    return TextTable([], [(f"  {label}" if label else "", text) for label, text in facts if text])
 
 
 def _since(each: Record) -> str:
@@ -45,7 +45,7 @@ def _traffic(parts: Sequence[Record]) -> list[tuple[str, str]]:
     ]
 
 
-def _wire(link: Record) -> list[tuple[str, str]]:
+def _link_facts(link: Record) -> list[tuple[str, str]]:
     return [
         ("link", f"{link['protocol']}, {link['link']}, {link['state']}"),
         ("link's work", ", ".join([*figures.pace(link), f"{link['queue']:,} queued"])),
@@ -54,7 +54,7 @@ def _wire(link: Record) -> list[tuple[str, str]]:
     ]
 
 
-def _rows_down(transfers: Sequence[Record], told: Sequence[str] = ()) -> Page:
+def _rows_down(transfers: Sequence[Record], shown_above: Sequence[str] = ()) -> Page:
     """By reason, which is left out if one of the causes above has `told` it."""
     reasons: dict[str, list[str]] = defaultdict(list)
     for each in transfers:
@@ -64,21 +64,21 @@ def _rows_down(transfers: Sequence[Record], told: Sequence[str] = ()) -> Page:
         return []
     page: Page = ["", f"{sum(map(len, reasons.values())):,} of {counted(len(transfers), 'transfer row')} down:"]
     for why, names in islice(reasons.items(), _MOST_ROWS):
-        page += [f"  {why}"] * (not any(each in why or why in each for each in told))
+        page += [f"  {why}"] * (not any(each in why or why in each for each in shown_above))
         page += [f"    {name}" for name in names[:_MOST_ROWS]]
         page += [f"    and {len(names) - _MOST_ROWS:,} more; status --all lists them"] * (len(names) > _MOST_ROWS)
     return page + [f"  and {counted(len(reasons) - _MOST_ROWS, 'more reason')}"] * (len(reasons) > _MOST_ROWS)
 
 
-def _told(causes: Sequence[Record], now: Record) -> Page:
-    return [Table([], [trouble([each], now["time"]) for each in causes])] if causes else []
+def _cause_table(causes: Sequence[Record], now: Record) -> Page:
+    return [TextTable([], [trouble([each], now["time"]) for each in causes])] if causes else []
 
 
-def _around(now: Record, names: Collection[str]) -> tuple[Page, Page]:
+def _faults_of(now: Record, names: Collection[str]) -> tuple[Page, Page]:
     """The causes that concern these devices, and their rows that are down."""
     causes = [each for each in now["causes"] if any(name in names for name in each["devices"])]
     transfers = [each for each in now["transfers"] if each["source"] in names or each["target"] in names]
-    return _told(causes, now), _rows_down(transfers, [each["message"] for each in causes])
+    return _cause_table(causes, now), _rows_down(transfers, [each["message"] for each in causes])
 
 
 def _point(latest: LatestValue) -> tuple[str, ...]:
@@ -88,7 +88,7 @@ def _point(latest: LatestValue) -> tuple[str, ...]:
 
 
 async def device(now: Record, name: str, latest_values: Sequence[LatestValue]) -> Page:
-    told = {each["message"] for each in now["causes"] if name in each["devices"]}
+    shown_above = {each["message"] for each in now["causes"] if name in each["devices"]}
     page: Page = [f"Device {name}: built in ({each['protocol']})" for each in now["builtins"] if each["name"] == name]
     for link in (link for link in now["links"] if name in link["devices"]):
         for member in (each for each in link["members"] if each["name"] == name):
@@ -96,29 +96,29 @@ async def device(now: Record, name: str, latest_values: Sequence[LatestValue]) -
             facts = _facts(
                 ("unit", "" if member["unit"] is None else str(member["unit"])),
                 *_traffic(units),
-                ("last error", "" if member["last_error"] in told else member["last_error"]),
+                ("last error", "" if member["last_error"] in shown_above else member["last_error"]),
                 ("polling", ", ".join(figures.pace(member))),
-                *(("learned" * (not at), lesson) for at, lesson in enumerate(member["learned"])),
-                *_wire(link),
+                *(("learned" * (not at), limit) for at, limit in enumerate(member["learned"])),
+                *_link_facts(link),
             )
             page += [f"Device {member['title']}: {_since(member)}", facts]
-    causes, down = _around(now, {name})
+    causes, down = _faults_of(now, {name})
     page = [*page[:1], *causes, *page[1:], *down]
     if points := await paced([each for each in latest_values if each.device == name], _point):
-        page += ["", Table(["point", "value", "unit", "age", "quality"], points)]
+        page += ["", TextTable(["point", "value", "unit", "age", "quality"], points)]
     return page
 
 
-def several(now: Record, title: str, names: Collection[str]) -> Page:
+def device_group(now: Record, title: str, names: Collection[str]) -> Page:
     """A group, or the devices of a link."""
-    causes, down = _around(now, names)
+    causes, down = _faults_of(now, names)
     page: Page = [f"{title}: {counted(len(names), 'device')}", *causes]
     for link in now["links"]:
         if members := [each for each in link["members"] if each["name"] in names]:
             numbers = {each["unit"] for each in members}
             units = [each for each in link["units"] if each["unit"] in numbers]
-            page += [_facts(*_wire(link), *_traffic(units)), ""]
-            page.append(Table(rows.COLUMNS, [rows.devices([each], "") for each in members]))
+            page += [_facts(*_link_facts(link), *_traffic(units)), ""]
+            page.append(TextTable(rows.COLUMNS, [rows.devices([each], "") for each in members]))
     return page + down
 
 
@@ -159,4 +159,4 @@ def service(now: Record, each: Record) -> Page:
     causes = [cause for cause in now["causes"] if cause["kind"] == each["name"]]
     is_shown_above = any(cause["message"] == each["last_error"] for cause in causes)
     facts = _facts(*each["details"], ("last error", "" if is_shown_above else each["last_error"]))
-    return [f"{each['title']}: {_since(each)}", *_told(causes, now), facts]
+    return [f"{each['title']}: {_since(each)}", *_cause_table(causes, now), facts]

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from bridge.console.status import figures
-from bridge.console.status.page import Page, Table
+from bridge.console.status.page import Page, TextTable
 from bridge.loop.pacing import paced
 from bridge.observe.health import Record
 
@@ -40,4 +40,7 @@ def _parts(now: Record) -> Iterator[tuple[str, str, Record]]:
 async def everything(now: Record) -> Page:
     rows = await paced(_parts(now), lambda part: _row(*part))
     rows += [_service_row(each) for each in now["services"]]
-    return [Table(_COLUMNS, rows), *["The bridge is overloaded: it has more work than it can do."] * now["overloaded"]]
+    return [
+        TextTable(_COLUMNS, rows),
+        *["The bridge is overloaded: it has more work than it can do."] * now["overloaded"],
+    ]

@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 
 from bridge.console.status import rows
-from bridge.console.status.page import Page, Table, height
+from bridge.console.status.page import Page, TextTable, height
 from bridge.console.status.rows import Row
 from bridge.loop.pacing import SharedPace, paced
 from bridge.observe.health import Record
@@ -44,10 +44,10 @@ def _troubles(now: Record, width: int) -> tuple[Page, bool]:
     # What is not about a device concerns the whole bridge.
     groups = sorted(alike.values(), key=lambda group: (bool(group[0]["devices"]), -sum(each["rows"] for each in group)))
     shown = [trouble(group, now["time"]) for group in groups[:_TROUBLE_LINES]]
-    while shown[1:] and height([Table([], shown)], width) + (len(shown) < len(groups)) > _TROUBLE_LINES:
+    while shown[1:] and height([TextTable([], shown)], width) + (len(shown) < len(groups)) > _TROUBLE_LINES:
         shown.pop()
     left = sum(map(len, groups[len(shown) :]))
-    page: Page = [Table([], shown)] if shown else []
+    page: Page = [TextTable([], shown)] if shown else []
     return page + [f"! and {counted(left, 'more fault')}"] * bool(left), len(shown) < len(now["causes"])
 
 
@@ -56,7 +56,7 @@ def _urgency(link: Record) -> tuple[bool, bool, float]:
     return is_well, not link["skipped"], -max(link["bus_load"] or 0, (link["cycle"] or 0) / (link["every"] or 1))
 
 
-def _ever_shorter(now: Record, ends: list[Row]) -> Iterator[list[Row]]:
+def _tables_longest_first(now: Record, ends: list[Row]) -> Iterator[list[Row]]:
     """The first is whole; those that cannot fit are left empty, and never made."""
     links, servers = now["links"], now["servers"]
     is_small = len(servers) + sum(len(link["members"]) for link in links) < _LINES
@@ -80,10 +80,10 @@ async def overview(now: Record, width: int) -> Page:
     top: Page = [_headline(now), *troubles]
     pace, page = SharedPace(), top
     services = [rows.service(each) for each in now["services"]]
-    for number, table in enumerate(_ever_shorter(now, services)):
+    for number, table in enumerate(_tables_longest_first(now, services)):
         await pace()
         if table:
-            page = [*top, "", Table(rows.COLUMNS, table), _FOLDED if number or is_folded else _HINT]
+            page = [*top, "", TextTable(rows.COLUMNS, table), _FOLDED if number or is_folded else _HINT]
             if len(table) < _LINES and height(page, width) <= _LINES:
                 break
     return page
@@ -94,4 +94,4 @@ async def unfolded(now: Record) -> Page:
     links = await paced(now["links"], lambda link: (rows.link(link), *rows.under(link, folded=False)))
     table = [row for link in links for row in link] + await paced(now["servers"], rows.server)
     table += [rows.service(each) for each in now["services"]]
-    return [_headline(now), *[Table([], troubles)] * bool(troubles), "", Table(rows.COLUMNS, table)]
+    return [_headline(now), *[TextTable([], troubles)] * bool(troubles), "", TextTable(rows.COLUMNS, table)]

@@ -7,12 +7,12 @@ from bridge.observe.columns import fitted, wrapped
 
 
 @attrs.frozen
-class Table:
+class TextTable:
     columns: list[str]
     rows: Rows
 
 
-Page = list[str | Table]
+Page = list[str | TextTable]
 
 
 def height(page: Page, width: int) -> int:

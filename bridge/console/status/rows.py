@@ -18,7 +18,7 @@ def _row(name: str, state: str, members: Sequence[Record], notes: Sequence[str])
     return name, state, f"{requests:,}", f"{errors:,}", reply, ", ".join(notes)
 
 
-def _lesson(member: Record) -> list[str]:
+def _learned_note(member: Record) -> list[str]:
     learned = member["learned"]
     return [f"{learned[0]} (+{len(learned) - 1})"] if learned[1:] else list(learned)
 
@@ -51,14 +51,14 @@ def link(each: Record, *, alone: bool = False) -> Row:
     members = each["members"]
     pace = figures.pace(each) if each["state"] == "up" else []
     if len(members) == 1:
-        return _row(members[0]["title"], link_state(each), members, pace + _lesson(members[0]))
+        return _row(members[0]["title"], link_state(each), members, pace + _learned_note(members[0]))
     return _row(each["title"], link_state(each), members, [counted(len(members), "device")] * alone + pace)
 
 
 def devices(members: Sequence[Record], indent: str = "  ") -> Row:
     """One device, or several that are alike."""
     name = members[0]["title"] if len(members) == 1 else counted(len(members), "device")
-    return _row(indent + name, figures.state(members[0]), members, _lesson(members[0]))
+    return _row(indent + name, figures.state(members[0]), members, _learned_note(members[0]))
 
 
 def under(each: Record, *, folded: bool) -> list[Row]:

@@ -11,17 +11,17 @@ MAX_HELD = 2**20  # characters
 _AT_ONCE = 2**14
 
 
-class Outlet(io.TextIOBase):
+class NonBlockingStream(io.TextIOBase):
     """Stands in for a standard stream. A thread does the writing, and the oldest text gives way if too much waits."""
 
-    def __init__(self, descriptor: int, encoding: str, tell_of_gap: Callable[[int], str]) -> None:
+    def __init__(self, descriptor: int, encoding: str, gap_notice: Callable[[int], str]) -> None:
         self.dropped = 0  # lines
-        self._descriptor, self._encoding, self._tell_of_gap = descriptor, encoding, tell_of_gap
+        self._descriptor, self._encoding, self._gap_notice = descriptor, encoding, gap_notice
         self._waiting: deque[str] = deque()
-        self._held = self._told = 0
+        self._held = self._reported = 0
         self._writing = False
         self._changed = threading.Condition()
-        threading.Thread(target=self._run, name="outlet", daemon=True).start()
+        threading.Thread(target=self._run, name="stream writer", daemon=True).start()
 
     @property
     def encoding(self) -> str:  # type: ignore[override]
@@ -35,7 +35,7 @@ class Outlet(io.TextIOBase):
 
     def write(self, text: str) -> int:
         if not isinstance(text, str):  # which is how Click tells a text stream from a binary one
-            raise TypeError("an outlet takes text")
+            raise TypeError("this stream takes text")
         with self._changed:
             self._waiting.append(text)
             self._held += len(text)
@@ -59,8 +59,8 @@ class Outlet(io.TextIOBase):
                 self._writing = False
                 self._changed.notify_all()
                 self._changed.wait_for(lambda: self._waiting)
-                text = self._tell_of_gap(self.dropped - self._told) if self.dropped > self._told else ""
-                self._writing, self._told = True, self.dropped
+                text = self._gap_notice(self.dropped - self._reported) if self.dropped > self._reported else ""
+                self._writing, self._reported = True, self.dropped
                 while self._waiting and len(text) < _AT_ONCE:
                     text += self._take()
             self._send(text.encode(self._encoding, "backslashreplace"))

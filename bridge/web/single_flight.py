@@ -8,7 +8,7 @@ import trio
 T = TypeVar("T")
 
 
-class Shared(Generic[T]):
+class SingleFlight(Generic[T]):
     """Those who ask while an answer is being made share the next, so nobody gets one older than the question."""
 
     def __init__(self, make: Callable[[], Awaitable[T]]) -> None:

@@ -19,7 +19,7 @@ from protocols import registry
 
 
 @attrs.frozen
-class Target:
+class DeviceUrl:
     url: str
     flags: Mapping[str, str | None]
 
