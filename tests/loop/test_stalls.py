@@ -44,13 +44,13 @@ async def test_a_request_is_as_old_as_the_kernel_says(rig):
     for each in (old, retrying, fresh):
         await each.read(0)
     async with paused(process):
-        newcomer = await rig.connect()
-        for value, client in enumerate((old, retrying, newcomer), 1):
+        new_client = await rig.connect()
+        for value, client in enumerate((old, retrying, new_client), 1):
             await client.send(write(value))
         await trio.sleep(2.2)
         await retrying.send(write(4))
         await fresh.send(write(5))
-    replies = [(await each.mbap_frame())[7] for each in (old, retrying, newcomer, retrying, fresh)]
+    replies = [(await each.mbap_frame())[7] for each in (old, retrying, new_client, retrying, fresh)]
     assert (replies, sorted(written(plc))) == ([0x86, 0x86, 0x86, 6, 6], [4, 5])
 
 

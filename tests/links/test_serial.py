@@ -129,7 +129,7 @@ async def test_a_serial_server_waits_for_the_rest_of_a_frame_as_long_as_it_is_to
         ("modbus-rtu", {"baud": 19600}, "did you mean 19200?"),
     ],
 )
-def test_a_doubtful_line_loads_with_a_warning(tmp_path, station, protocol, keys, said):
+def test_a_suspect_line_loads_with_a_warning(tmp_path, station, protocol, keys, said):
     os.symlink("line", tmp_path / "COM7")
     config = load(tmp_path / "f.toml", station("x", protocol, **{"serial": "line"} | keys).encode())
     assert [said in each for each in config.warnings if "no route" not in each] == [True] * bool(said)
