@@ -12,11 +12,13 @@ MAX_MEGABYTES = 8
 
 
 def explain(error: Exception) -> str:
+    """OpenSSL's reason for an error, in lower-case words."""
     reason = getattr(error, "verify_message", None) or getattr(error, "reason", None)
     return reason.replace("_", " ").lower() if reason else error_text(error)
 
 
 def _no_password() -> bytes:
+    """OpenSSL calls this for an encrypted key. Without it, OpenSSL would wait for a passphrase on the terminal."""
     raise OptionError("tls_key", "the key is encrypted; save it without a passphrase, readable by the bridge alone")
 
 
@@ -38,7 +40,7 @@ def load_context(cert: str, key: str, ca: str, *, listens: bool) -> ssl.SSLConte
 
 
 def check(cert: str, key: str, ca: str, *, listens: bool) -> str:
-    """A digest of the files, or an OptionError."""
+    """Check that the files can be used, and return a digest of their contents. Raises OptionError."""
     digest = hashlib.sha256()
     for name, path in (("tls_cert", cert), ("tls_key", key), ("tls_ca", ca)):
         try:

@@ -1,7 +1,8 @@
-"""An open line to one peer.
+"""An open byte stream, or exchange of datagrams, with one peer.
 
-This is the fast path, and it has no Trio checkpoint in it: the poller hands on what arrives, and `send` is a plain
-call that whoever has the reply may make. A connection's task only waits for its end.
+Every request passes through here, so there is no Trio checkpoint on the way. The reactor calls the receiver with what
+arrives, and `send` is a plain call that any task or callback may make. A connection's own task only waits for it to
+end.
 """
 
 import os
@@ -15,20 +16,29 @@ import trio
 from bridge.loop.reactor import is_readable, reactor
 
 MAX_BACKLOG = 64 * 1024
-_CHUNK = 4096  # a flooding peer gets this much work done for each of its turns
+_CHUNK = 4096  # Reading no more at a time keeps a peer that floods us from starving the others.
 Receiver = Callable[[bytes], None]
 
 
 @attrs.frozen
 class Waited:
-    """How long some bytes lay in the kernel, because the bridge had stalled."""
+    """How long some received bytes lay in the kernel's buffer, because the bridge had stalled."""
 
-    first: float  # at most
-    last: float
-    hung_up: bool = False  # their sender has closed the connection since
+    first: float  # The oldest of the bytes waited at most this many seconds.
+    last: float  # The same for the newest, for which the kernel often knows the true time.
+    hung_up: bool = False  # Their sender has closed the connection since.
 
 
 class Connection(ABC):
+    """What a server or a channel sees of one peer, whatever the transport.
+
+    Its user awaits `pump`, and calls `send` from anywhere. `pump` returns when the peer stops sending, or when either
+    side closes the connection. After a TCP half-close it is not yet `closed`, so outstanding replies can still be sent.
+    The link closes it when its user has finished.
+
+    Invariant: it is closed at most once. From then on `reason` says why, and `pump` does not go on waiting.
+    """
+
     reason = "closed by the other end"
 
     def __init__(self, peer: str) -> None:
@@ -36,22 +46,26 @@ class Connection(ABC):
         self.host: str | None = None  # the peer's IP address
         self.role: str | None = None  # from the peer's certificate
         self.datagrams = False
-        self.quiet_at = 0.0  # nothing may be sent before this time
-        self.proven = False  # set by its user once the peer has made sense
+        self.quiet_at = 0.0  # On a serial line, the silence between frames ends at this time.
+        # Its user sets this once the peer has sent a valid frame. The link then reopens it without back-off.
+        self.proven = False
         self.closed = False
-        self.waited: Waited | None = None  # of the bytes being handed on
+        self.waited: Waited | None = None  # The receiver finds this set if its bytes were delayed by a stall.
         self._ended = trio.Event()
+
+    def check_invariants(self) -> None:
+        assert not self.closed or self._ended.is_set(), f"the closed connection to {self.peer} is still read"
 
     @abstractmethod
     async def pump(self, receive: Receiver) -> None:
-        """Hand on what arrives, until nothing more will."""
+        """Call `receive` with each piece of data that arrives, and return when no more will."""
 
     @abstractmethod
     def send(self, data: bytes) -> None:
         """Never blocks and never raises: a connection that cannot take more is closed."""
 
     def send_soon(self, data: bytes) -> None:
-        """Like `send`, but it may leave in one piece with others of the same moment."""
+        """Like `send`, but the data may be held to the end of the reactor's batch, to share one system call."""
         self.send(data)
 
     def send_gathered(self) -> None:  # noqa: B027
@@ -71,14 +85,23 @@ class Connection(ABC):
         return False
 
     def pull(self) -> None:  # noqa: B027
-        """Hand on what has arrived, now. Whoever judges that nothing came in time must call this first."""
+        """Deliver at once whatever has arrived.
+
+        Call this before declaring a timeout: after a stall, a reply that came in time may still be in the kernel.
+        """
 
     def retract(self) -> None:  # noqa: B027
-        """Make sure that what has not left yet never does."""
+        """Make sure that data which is still in the send buffer never leaves, by closing the connection if need be."""
 
 
 class FileConnection(Connection):
-    """A connection on a non-blocking descriptor, which it owns."""
+    """A connection on a non-blocking descriptor, which it owns.
+
+    `send` writes straight to the descriptor. What the kernel does not take goes into a backlog, which a task drains.
+
+    Invariant: while it is open, the backlog is at most MAX_BACKLOG, and datagrams have none. Data from `send_soon` is
+    held only while the reactor has promised to send it.
+    """
 
     def __init__(self, descriptor: int, peer: str, nursery: trio.Nursery) -> None:
         super().__init__(peer)
@@ -87,7 +110,14 @@ class FileConnection(Connection):
         self._backlog = bytearray()
         self._gathered = b""
         self._reactor = reactor()
-        self.since = perf_counter()  # nothing came before this
+        self.since = perf_counter()  # No data can have arrived before this time.
+
+    def check_invariants(self) -> None:
+        super().check_invariants()
+        self._reactor.check_invariants()
+        assert self.closed or len(self._backlog) <= MAX_BACKLOG, f"the backlog for {self.peer} has no bound"
+        assert not (self.datagrams and self._backlog), "datagrams would be joined in the backlog"
+        assert not self._gathered or self.send_gathered in self._reactor.after_batch, "held data would never be sent"
 
     async def pump(self, receive: Receiver) -> None:
         descriptor, overdue, failures = self.descriptor, self._reactor.overdue, []
@@ -107,7 +137,7 @@ class FileConnection(Connection):
                     receive(data)
                 if data or self.datagrams:
                     return
-            except Exception as error:  # raised in the connection's own task, which it ends
+            except Exception as error:  # It is raised again below, so that it ends only this connection.
                 failures.append(error)
             self._reactor.forget(descriptor)
             self._ended.set()
@@ -117,12 +147,13 @@ class FileConnection(Connection):
             try:
                 await self._ended.wait()
             finally:
-                if not self.closed:  # or the number may be another file's by now
+                if not self.closed:  # Once it is closed, its descriptor's number may belong to another file.
                     self._reactor.forget(descriptor)
         if failures:
             raise failures[0]
 
     def _receive_late(self, receive: Receiver, data: bytes) -> None:
+        """Deliver data that was waiting when a stall ended, and tell the receiver how old it may be."""
         longest = perf_counter() - self._reactor.overdue[self.descriptor]
         drained = not self.readable() if self.datagrams else len(data) < _CHUNK
         if drained:
@@ -134,7 +165,7 @@ class FileConnection(Connection):
             self.waited = None
 
     def _waited(self, longest: float, *, drained: bool) -> Waited:
-        """For the bytes just read. A serial port does not tell when they came."""
+        """The age of the bytes just read. A serial port does not tell when they came, so the worst is assumed."""
         return Waited(longest, longest)
 
     def pull(self) -> None:
@@ -198,5 +229,6 @@ class FileConnection(Connection):
 
 
 def error_text(error: BaseException) -> str:
+    """An error's message without its number, starting in lower case, for use inside a sentence."""
     said = getattr(error, "strerror", None) or str(error) or type(error).__name__
     return said[0].lower() + said[1:]

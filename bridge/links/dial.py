@@ -22,7 +22,7 @@ class Dialler(DialledLink):
             raise LinkError(
                 f"cannot find {where.host} ({error_text(error)}); check the name, or use an address"
             ) from None
-        # IPv4 first: few field devices speak IPv6, and UDP cannot tell that nobody is there.
+        # IPv4 is tried first. Few field devices speak IPv6, and a UDP connect succeeds even if nobody is there.
         for family, _, _, _, address in sorted(found, key=lambda each: each[0]):
             try:
                 with trio.move_on_after(CONNECT_TIMEOUT), socket.socket(family, kind) as plain:
@@ -32,12 +32,13 @@ class Dialler(DialledLink):
                         connection = SocketConnection(socket.socket(fileno=sock.detach()), address, nursery)
                     break
             except OSError as error:
-                why = os.strerror(error.errno).lower() if error.errno else error_text(error)  # Trio's text has a tuple
+                # Trio's own message holds the address as a Python tuple, so the system's message is used.
+                why = os.strerror(error.errno).lower() if error.errno else error_text(error)
         else:
             raise LinkError(f"cannot connect to {where} ({why}); check its power, cable, address and port")
         if not self.spec.tls_ca:
             return connection
-        from bridge.links import tls
+        from bridge.links import tls  # Imported here, so that a bridge without TLS does not load it.
 
         return await tls.secure(connection, self.spec)
 

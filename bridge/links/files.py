@@ -1,4 +1,4 @@
-"""A file that a setting names, which may turn out to be a pipe, a device or a disk image."""
+"""Reads a file that a setting names, safely: the name may turn out to be a pipe, a device or a disk image."""
 
 import os
 import stat
@@ -18,10 +18,10 @@ def file_name(value: object) -> str:
 
 
 def read_file(path: Path, megabytes: int) -> bytes:
-    """Raises a ValueError that says the mend."""
+    """The file's contents. Raises a ValueError whose message says how to correct the setting."""
     most = megabytes << 20
     try:
-        status = path.stat()  # before opening, which alone can reset what is on a serial port
+        status = path.stat()  # This comes first, because merely opening a serial port can reset its device.
         if not stat.S_ISREG(status.st_mode):
             raise ValueError("this is not a file; name the file itself")
         # Some of the kernel's files claim to be empty, and then block or never end.

@@ -1,4 +1,4 @@
-"""A source of connections. Role and protocol are its user's business."""
+"""A link is a source of connections. It does not know the protocol, nor whether its user is a client or a server."""
 
 import logging
 from abc import ABC, abstractmethod
@@ -11,7 +11,7 @@ from bridge.links.spec import LinkSpec
 
 log = logging.getLogger(__name__)
 FIRST_RETRY, LONGEST_RETRY = 0.1, 2.0
-SETTLED = 0.25  # a connection closed sooner than this was turned away, not idle
+SETTLED = 0.25  # If the peer closes a connection sooner than this, it has refused it and not just found it idle.
 
 
 class LinkError(Exception):
@@ -19,42 +19,59 @@ class LinkError(Exception):
 
 
 class LinkUser(ABC):
+    """What a link hands its connections to: a server, or the channel of some devices."""
+
     @abstractmethod
     async def use(self, connection: Connection) -> None:
-        """The connection is closed when this returns."""
+        """Work with a new connection. The link closes the connection when this returns."""
 
     @abstractmethod
     def link_down(self, why: str) -> None:
         """The link cannot be opened now, and will be tried again."""
 
     def listening(self) -> None:  # noqa: B027
-        """A link that listens can take connections, which ends any `link_down`."""
+        """Called when a listening link can take connections, which cancels an earlier `link_down`."""
 
     async def wanted(self) -> None:  # noqa: B027
-        """Returns when the link should be open."""
+        """A dialling link awaits this before each attempt, so that its user can keep it closed for a while."""
 
     def admits(self, host: str) -> bool:
+        """Whether a listening link may accept a connection from this address."""
         return True
 
 
 class Link(ABC):
-    """`spec` may be replaced by one with the same `port`. That holds from the next connection on."""
+    """One address or serial port, for as long as the configuration has it.
+
+    It starts in stages, so that a reload can fail and be undone before any client notices:
+
+        prepare        the slow work, such as looking up a name; it changes nothing
+        check_opens    tries a serial port, before the one that works is given up
+        claim          binds the address; `release` undoes it
+        listen         lets clients connect
+        serve          hands connections to the user, until it is cancelled
+
+    A reload may replace `spec` by one with the same `port`. The new settings apply from the next connection on.
+    """
 
     def __init__(self, spec: LinkSpec, name: str) -> None:
         self.spec = spec
         self.name = name
 
+    def check_invariants(self) -> None:  # noqa: B027
+        """Raises AssertionError. Only listeners have state to check."""
+
     async def prepare(self) -> None:  # noqa: B027
-        """Whatever `claim` needs that may take long. Raises LinkError."""
+        """Do whatever `claim` needs that may take long. Raises LinkError."""
 
     async def check_opens(self) -> None:  # noqa: B027
-        """Raise LinkError if a port of this box cannot be opened."""
+        """Raise LinkError if the link is a local serial port that cannot be opened."""
 
     def claim(self) -> None:  # noqa: B027
         """Take the address to listen on, or raise LinkError."""
 
     def listen(self) -> None:  # noqa: B027
-        """Let clients in, just before `serve`: a port that listens must be served."""
+        """Let clients connect. This comes just before `serve`, so that no client waits on a port that nobody serves."""
 
     def release(self) -> None:  # noqa: B027
         """Give the address back. Open connections stay, and `claim` may follow."""
@@ -66,18 +83,23 @@ class Link(ABC):
     async def _run_connection(self, use: Callable[[Connection], Awaitable[None]], connection: Connection) -> None:
         try:
             await use(connection)
-        except Exception:  # a failure ends one connection, never the nursery
+        except Exception:  # A bug must end only this connection, and not the link's other tasks.
             log.exception("%s: internal error; the connection was closed, please report it", self.name)
         finally:
             connection.close(connection.reason)
 
 
 class DialledLink(Link):
-    """One connection at a time, opened again with back-off for ever."""
+    """A link that the bridge opens itself: an outgoing socket or a serial port.
+
+    It has one connection at a time, and opens another when that ends. That happens at once if the last one worked. If
+    it could not be opened, or was closed straight away, the delay doubles from FIRST_RETRY to LONGEST_RETRY. It never
+    gives up.
+    """
 
     @abstractmethod
     async def open(self, nursery: trio.Nursery) -> Connection:
-        """Raises LinkError."""
+        """Open one connection. Raises LinkError."""
 
     def describe_early_close(self, reason: str) -> str:
         return f"lost {self.spec} ({reason})"
@@ -90,7 +112,7 @@ class DialledLink(Link):
             try:
                 connection = await self.open(nursery)
             except LinkError as error:
-                if self.spec != spec:
+                if self.spec != spec:  # A reload came meanwhile, so the error is about the old settings.
                     continue
                 user.link_down(str(error))
             except Exception as error:

@@ -21,17 +21,30 @@ log = logging.getLogger(__name__)
 MAX_HANDSHAKES = 32
 PEER_EXPIRY = 60.0
 _INTERFACE_POLL = 1.0
-_SPARE_DESCRIPTORS = 16  # for devices, the console and saving the file
+_SPARE_DESCRIPTORS = 16  # Clients must leave these for devices, the console and saving the configuration.
 
 
 class Listener(Link):
+    """The listening sockets of one endpoint, one for each address that its name has.
+
+    The reactor watches them while `serve` runs. With the `interface` key, `serve` also polls for that interface, and
+    binds again when it comes back.
+
+    Invariant: it has sockets only between `claim` and `release`. It may be claimed and have none, while its interface
+    is missing.
+    """
+
     def __init__(self, spec: LinkSpec, name: str) -> None:
         super().__init__(spec, name)
         self._sockets: list[socket.socket] = []
         self._serving: tuple[LinkUser, trio.Nursery] | None = None
         self._addresses: sockets.Addresses = []
-        self._claimed = self._listens = False
-        self._bound_to: int | None = None  # the interface's index
+        self._claimed = False
+        self._listens = False  # This outlasts `release`, so that sockets which are bound again listen at once.
+        self._bound_to: int | None = None  # The index of the interface that the sockets are bound to.
+
+    def check_invariants(self) -> None:
+        assert self._claimed or not self._sockets, f"{self.name} holds a port that it has released"
 
     async def prepare(self) -> None:
         self._addresses = await sockets.look_up(self.spec.endpoint)
@@ -79,7 +92,7 @@ class Listener(Link):
             return None
 
     def _follow_interface(self, user: LinkUser) -> None:
-        """A socket is bound to an index, and an adapter that comes back has a new one."""
+        """Bind again if need be. A socket is bound to an interface's index, and a replugged adapter has a new one."""
         if not self._sockets or self._interface_index() != self._bound_to:
             self._unbind()
             try:
@@ -93,8 +106,9 @@ class Listener(Link):
             user.link_down(f"there is no network interface {self.spec.interface}; plug it in, or see ip link")
 
     def _watch(self) -> None:
-        for sock in self._sockets if self._serving else ():
-            reactor().watch(sock.fileno(), partial(self._ready, sock))
+        if self._serving:
+            for sock in self._sockets:
+                reactor().watch(sock.fileno(), partial(self._ready, sock))
 
     def _ready(self, sock: socket.socket) -> None:
         assert self._serving
@@ -107,6 +121,7 @@ class Listener(Link):
             pass
         except OSError as error:
             log.warning("%s: cannot take a client (%s)", self.name, error_text(error))
+            # The socket stays readable, so watching it without a pause would spin.
             since = overdue.get(sock.fileno(), perf_counter() - 0.1)
             reactor().forget(sock.fileno())
             self._serving[1].start_soon(self._watch_later, sock, since)
@@ -118,7 +133,7 @@ class Listener(Link):
 
     @abstractmethod
     def _accept(self, sock: socket.socket, user: LinkUser, nursery: trio.Nursery, since: float | None) -> None:
-        """`since`: the stall began then, if there was one."""
+        """Accept one client or datagram. After a stall, `since` is the earliest time at which it can have come."""
 
 
 class TcpListener(Listener):
@@ -143,7 +158,8 @@ class TcpListener(Listener):
         from bridge.links import tls
 
         self._handshakes.append(plain)
-        if len(self._handshakes) > MAX_HANDSHAKES:  # the oldest goes, so that idle ones cannot lock the door
+        # The oldest is closed, so that clients which never finish a handshake cannot keep the others out.
+        if len(self._handshakes) > MAX_HANDSHAKES:
             self._handshakes[-MAX_HANDSHAKES - 1].close("too many handshakes at once")
         spec = self.spec
         try:
@@ -153,12 +169,13 @@ class TcpListener(Listener):
             return
         finally:
             self._handshakes.remove(plain)
-        if spec == self.spec and user.admits(str(plain.host)):  # a reload may have come during the handshake
+        # A reload may have changed the certificates or `allow` during the handshake.
+        if spec == self.spec and user.admits(str(plain.host)):
             await self._run_connection(user.use, secured)
 
 
 class _Peer(Connection):
-    """One sender of datagrams, forgotten when it has been silent for a while."""
+    """One sender of datagrams, presented as a connection. It closes after PEER_EXPIRY of silence."""
 
     def __init__(self, sock: socket.socket, address: Any) -> None:
         super().__init__(sockets.name_of(address))
@@ -167,7 +184,8 @@ class _Peer(Connection):
         self.socket, self.local = sock, sock.getsockname()
         self._address = address
         self._heard = 0.0
-        self._queued: list[tuple[bytes, float]] = []  # until its task has started: each, and when it came
+        # Datagrams wait here, each with its time of arrival, until the peer's task has called `pump`.
+        self._queued: list[tuple[bytes, float]] = []
         self._receive: Receiver | None = None
 
     def deliver(self, data: bytes, age: float) -> None:
@@ -205,7 +223,11 @@ class UdpListener(Listener):
         self._peers: dict[Any, _Peer] = {}
 
     def claim(self) -> None:
-        """After a failed reload its peers are still there, and a device among them will not speak first."""
+        """Bind, and move the known peers to the new sockets.
+
+        This matters when a failed reload is undone: a device among the peers only answers, so it would never make
+        itself known again.
+        """
         super().claim()
         bound = {sock.getsockname(): sock for sock in self._sockets}
         for peer in self._peers.values():

@@ -15,7 +15,7 @@ def network(value: object) -> Network:
 
 
 def within(host: str | None, networks: tuple[Network, ...] | None) -> bool:
-    """With no list, everyone is."""
+    """Whether an address lies in one of the networks. With no list, every address does."""
     if networks is None:
         return True
     address = ipaddress.ip_address(host) if host else None

@@ -22,12 +22,19 @@ _ADVICE = {
     errno.EBUSY: _IN_USE,
     errno.EAGAIN: _IN_USE,
 }
-_ECHO_WAIT = 0.1  # a USB adapter may hold its bytes back this long
-_LEAD = 0.0005  # timers wake late, so the line is declared free this early, and `send` spins for the rest
+_ECHO_WAIT = 0.1  # A USB adapter may hold received bytes back for this long.
+_LEAD = 0.0005  # Timers wake late. So the line is declared free this much early, and `send` busy-waits for the rest.
 _TIOCNXCL = 0x540D
 
 
 class SerialConnection(FileConnection):
+    """An open serial port.
+
+    It keeps `quiet_at` at the end of the silence that must follow the last byte sent or received; its user waits for
+    that before sending. With `echo = true`, it drops everything up to the end of each frame's echo. With `rts`, it
+    switches the transceiver's direction around each write.
+    """
+
     reason = "the port went away"
 
     def __init__(self, port: serial.Serial, spec: LinkSpec, nursery: trio.Nursery) -> None:
@@ -35,8 +42,10 @@ class SerialConnection(FileConnection):
         self._port = port
         self._spec = spec
         self._char_time, self._silence = spec.char_time, spec.silence - _LEAD
-        self._echo = self._heard = b""
-        self._echo_until = self._sent_at = 0.0
+        self._echo = b""  # This is the frame whose echo is awaited.
+        self._heard = b""  # These are the last bytes received while waiting for it.
+        self._echo_until = 0.0
+        self._sent_at = 0.0  # When the last byte written will have left the wire.
         self._rts = RtsSwitch(self.descriptor, spec.rts, spec.char_time) if spec.rts and not spec.rs485 else None
 
     async def pump(self, receive: Receiver) -> None:
@@ -52,11 +61,13 @@ class SerialConnection(FileConnection):
         await super().pump(hear)
 
     def _after_echo(self, data: bytes, now: float) -> bytes:
-        _, echo, rest = (heard := self._heard + data).partition(self._echo)
+        heard = self._heard + data
+        _, echo, rest = heard.partition(self._echo)
         if not echo and now < self._echo_until:
             self._heard = heard[-len(self._echo) :]
             return b""
-        # Past its time the echo was damaged. What came in its place is dropped: part of it could pass for a reply.
+        # If the echo has not come in time, it was damaged. What came in its place is dropped, since part of that could
+        # be taken for a reply.
         self._echo = self._heard = b""
         return rest if echo else data
 
@@ -66,7 +77,9 @@ class SerialConnection(FileConnection):
             pass
         super().send(data)
         now = trio.current_time()
-        self._sent_at = max(now, self._sent_at if self.quiet_at > now else 0.0) + len(data) * self._char_time
+        line_is_busy = self.quiet_at > now
+        starts_at = max(now, self._sent_at) if line_is_busy else now
+        self._sent_at = starts_at + len(data) * self._char_time
         self.quiet_at = self._sent_at + self._silence
         if self._spec.echo:
             self._echo, self._heard, self._echo_until = data, b"", self._sent_at + _ECHO_WAIT
@@ -96,7 +109,7 @@ class SerialConnection(FileConnection):
 
 def _close(port: serial.Serial) -> None:
     with suppress(OSError, termios.error):
-        if port.out_waiting:  # closing would wait up to 30 s for a wedged port
+        if port.out_waiting:  # Otherwise closing would wait up to 30 s for a port that cannot send.
             termios.tcflush(port, termios.TCOFLUSH)
         fcntl.ioctl(port, _TIOCNXCL)
     with suppress(OSError):
@@ -106,10 +119,11 @@ def _close(port: serial.Serial) -> None:
 def _open(spec: LinkSpec) -> serial.Serial:
     data, parity, stop = tuple(spec.format)
     if os.path.realpath(str(spec.serial)).startswith("/dev/pts/"):
-        data, parity = "8", "N"  # a pseudo-terminal has neither setting, and newer C libraries call that an error
+        # A pseudo-terminal has neither setting, and newer C libraries report other values as an error.
+        data, parity = "8", "N"
     port = serial.Serial(None, spec.baud, int(data), parity, int(stop), rtscts=spec.rtscts, exclusive=True)
     port.port = spec.serial
-    if spec.rts or spec.rs485:  # opening sets RTS, which must not take the line
+    if spec.rts or spec.rs485:  # Opening a port sets RTS, which must not switch the transmitter on.
         port.rts = spec.rts == "low"
     port.open()
     try:
@@ -120,7 +134,8 @@ def _open(spec: LinkSpec) -> serial.Serial:
         settings = termios.tcgetattr(port)
         settings[6][termios.VMIN] = 1
         if spec.format[1] != "N":
-            # pyserial only sends parity. A character that fails the check now reads as 0, and keeps its frame's length.
+            # pyserial sends parity but does not check it. With these flags a character that fails the check reads as 0,
+            # so its frame keeps its length and fails its checksum.
             settings[0] = settings[0] & ~(termios.IGNPAR | termios.PARMRK) | termios.INPCK
         termios.tcsetattr(port, termios.TCSANOW, settings)
     except BaseException:

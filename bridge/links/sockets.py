@@ -43,10 +43,14 @@ def bind_to_interface(sock: socket.socket, interface: str | None) -> None:
 
 
 def datagram_age(sock: socket.socket, longest: float) -> float:
-    """Of the one last received. The first call makes the kernel keep such times."""
+    """How many seconds ago the last datagram read arrived, or `longest` if that is unknown.
+
+    The first call on a socket makes the kernel begin to keep these times.
+    """
     with suppress(OSError):
         seconds, nanoseconds = struct.unpack("2l", fcntl.ioctl(sock, _SIOCGSTAMPNS, bytes(struct.calcsize("2l"))))
-        if 0 <= (age := time.time() - seconds - nanoseconds / 1e9) < longest:  # unless the clock was set
+        age = time.time() - seconds - nanoseconds / 1e9
+        if 0 <= age < longest:  # Any other age means that the system's clock has been set.
             return float(age)
     return longest
 
@@ -61,7 +65,7 @@ def _cannot_listen(where: Endpoint, error: Exception) -> LinkError:
 
 
 async def look_up(where: Endpoint) -> Addresses:
-    """For `bind`. A name may take long, so this is apart."""
+    """The addresses for `bind`. This is a separate step because looking up a name may take long."""
     try:
         found = await trio.socket.getaddrinfo(where.host, where.port, type=_kind(where))
     except (OSError, ValueError) as error:
@@ -101,7 +105,7 @@ def listen(where: Endpoint, bound: list[socket.socket]) -> None:
                 datagram_age(sock, 0)
             else:
                 sock.listen(1024)
-            while where.udp:  # what came since it was bound has gone unanswered for too long
+            while where.udp:  # Datagrams that came since the socket was bound are too old to act on.
                 sock.recv(1)
         except BlockingIOError:
             continue
@@ -135,13 +139,14 @@ class SocketConnection(FileConnection):
             return Waited(age := datagram_age(self._socket, longest), age)
         last = longest
         with suppress(OSError, struct.error):
-            if drained:  # the kernel joins segments, and knows only when the newest came
+            if drained:  # The kernel joins segments, and knows only when the newest came.
                 info = self._socket.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, _LAST_DATA_RECEIVED.size)
                 last = min(_LAST_DATA_RECEIVED.unpack(info)[0] / 1000, longest)
         return Waited(longest, last, is_readable(self.descriptor, select.POLLRDHUP))
 
     def retract(self) -> None:
-        # TCP would deliver it whenever the cable came back, long after its client was told of the failure.
+        # TCP would deliver the data whenever the cable came back, long after its client was told of the failure.
+        # Closing with a linger time of 0 discards it.
         if self.closed or self.datagrams:
             return
         if self._backlog or any(fcntl.ioctl(self.descriptor, termios.TIOCOUTQ, bytes(4))):

@@ -25,7 +25,8 @@ class Endpoint:
 
     def __str__(self) -> str:
         host = f"[{self.host}]" if ":" in self.host else self.host
-        return f"{'udp://' * self.udp}{host}:{self.port}"
+        scheme = "udp://" if self.udp else ""
+        return f"{scheme}{host}:{self.port}"
 
 
 def interface_name(value: object) -> str:
@@ -37,7 +38,7 @@ def interface_name(value: object) -> str:
 
 def host_name(value: object) -> str:
     name = text(value)
-    # The socket and ssl modules encode it like this, and what they raise then is no OSError.
+    # The socket and ssl modules encode a name as IDNA, and raise UnicodeError later on if they cannot.
     with suppress(UnicodeError):
         if len(name) <= 254 and name.isprintable() and not name.startswith(".") and name.encode("idna"):
             return name
@@ -98,7 +99,7 @@ class LinkSpec:
     tls_key: str | None = key(text, None, shared=True)
     tls_ca: str | None = key(text, None, shared=True)
     tls_name: str | None = key(host_name, None, shared=True)
-    tls_digest: str = ""  # of the files, so that a renewed certificate counts as a changed link
+    tls_digest: str = ""  # This digest of the files makes a renewed certificate count as a changed link.
 
     def resolve(self, adapter: Adapter, folder: Path) -> "LinkSpec":
         """Check the keys against each other, and fill in the port and whole paths."""
@@ -116,7 +117,13 @@ class LinkSpec:
                 raise OptionError("rtscts", "RTS cannot both control flow and switch direction; keep one of them")
             return attrs.evolve(self, serial=os.path.abspath(folder / self.serial))
         spec, where = self._with_tls(folder), self.endpoint
-        port = where.port or (adapter.udp_port if where.udp else adapter.tls_port if spec.tls_ca else adapter.port)
+        if where.udp:
+            usual_port = adapter.udp_port
+        elif spec.tls_ca:
+            usual_port = adapter.tls_port
+        else:
+            usual_port = adapter.port
+        port = where.port or usual_port
         if port is None:
             raise OptionError(given[0], f'add a port, like "{where.host}:502"')
         where = attrs.evolve(where, port=port)
@@ -130,7 +137,7 @@ class LinkSpec:
             raise OptionError(present[0], "TLS needs TCP; remove udp://")
         if missing := [name for name in _TLS_FILES if name not in present]:
             raise OptionError(present[0], f"both sides prove themselves with certificates; add {' and '.join(missing)}")
-        from bridge.links import certificates  # here, so that a bridge without TLS loads none of it
+        from bridge.links import certificates  # Imported here, so that a bridge without TLS does not load it.
 
         cert, private, ca = (os.path.abspath(folder / getattr(self, name)) for name in _TLS_FILES)
         digest = certificates.check(cert, private, ca, listens=bool(self.listen))
@@ -151,15 +158,16 @@ class LinkSpec:
 
     @property
     def port(self) -> tuple[str | None, ...]:
-        """While this is equal, a link can take on new settings: it keeps what it listens on."""
+        """If a reload leaves this equal, the link stays open and takes on the other new settings."""
         return (*self.identity, self.interface if self.listen else None)
 
     def opens_like(self, other: "LinkSpec") -> bool:
-        """Of two with one `port`, which may go by two paths."""
+        """Whether two specs with the same `port` have the same settings. One serial port may have two paths."""
         return attrs.evolve(self, serial=None) == attrs.evolve(other, serial=None)
 
     @property
     def char_time(self) -> float:
+        """Seconds for one character on a serial line, with its start, parity and stop bits. It is 0 on a network."""
         data, parity, stop = tuple(self.format)
         return (1 + int(data) + (parity != "N") + int(stop)) / self.baud if self.serial else 0.0
 
@@ -170,7 +178,7 @@ class LinkSpec:
 
     @property
     def pause(self) -> float:
-        """A quiet this long ends a frame. It is longer than the 16 ms by which a USB adapter splits one."""
+        """A silence this long ends a frame. It exceeds the gaps of 16 ms that a USB adapter leaves inside one."""
         return 0.025 + 4 * self.char_time
 
     def __str__(self) -> str:

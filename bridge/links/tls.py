@@ -17,23 +17,27 @@ ROLE_OID = "1.3.6.1.4.1.50316.802.1"
 
 @lru_cache(maxsize=256)
 def _context(spec: LinkSpec) -> ssl.SSLContext:
-    """A spec holds its files' digest, so a renewed certificate misses the cache."""
+    """One context for each spec. A spec holds its files' digest, so a renewed certificate misses the cache."""
     return load_context(str(spec.tls_cert), str(spec.tls_key), str(spec.tls_ca), listens=bool(spec.listen))
 
 
 def role_in(certificate: bytes) -> str | None:
+    """The role in a certificate's Modbus extension, or None if it has no valid one."""
     from cryptography import x509
 
     try:
         extensions = x509.load_der_x509_certificate(certificate).extensions
         value = extensions.get_extension_for_oid(x509.ObjectIdentifier(ROLE_OID)).value.public_bytes()
+        # The value is one DER UTF8String: the tag 0x0C, a length in the short or the one-byte long form, and the text.
         size, content = (value[2], value[3:]) if value[1] == 0x81 else (value[1], value[2:])
-        return content.decode() if value[0] == 0x0C and size == len(content) else None  # one UTF8String
+        return content.decode() if value[0] == 0x0C and size == len(content) else None
     except (ValueError, IndexError, x509.ExtensionNotFound, x509.DuplicateExtension):
         return None
 
 
 class _Secured(Connection):
+    """TLS on top of a plain connection. It uses memory buffers, so that sending and receiving stay plain calls."""
+
     def __init__(self, plain: Connection, spec: LinkSpec) -> None:
         super().__init__(plain.peer)
         self.host = plain.host
@@ -41,6 +45,10 @@ class _Secured(Connection):
         self._incoming, self._outgoing = ssl.MemoryBIO(), ssl.MemoryBIO()
         name = None if spec.listen else spec.tls_name or spec.endpoint.host
         self._tls = _context(spec).wrap_bio(self._incoming, self._outgoing, bool(spec.listen), name)
+
+    def check_invariants(self) -> None:
+        super().check_invariants()
+        self._plain.check_invariants()
 
     async def handshake(self) -> None:
         def advance(data: bytes) -> None:
@@ -63,7 +71,7 @@ class _Secured(Connection):
             self._incoming.write(data)
             clear, ended = self._read_records()
             self.waited = waited = self._plain.waited
-            if waited and ended:  # the newest bytes were the farewell, so they date no request
+            if waited and ended:  # The newest bytes were the closing alert, so their age is not a request's.
                 self.waited = Waited(waited.first, waited.first, hung_up=True)
             if clear and not self.closed:
                 receive(clear)
@@ -76,7 +84,10 @@ class _Secured(Connection):
             self.close(self._plain.reason)
 
     def _read_records(self) -> tuple[bytes, str | None]:
-        """In one piece, since only its end can be dated; and why no more will come, if so."""
+        """Decrypt all that has come. Returns the data and, if the stream has ended, the reason.
+
+        The data is returned in one piece, because after a stall only the arrival time of its end is known.
+        """
         clear = b""
         try:
             while record := self._tls.read(4096):

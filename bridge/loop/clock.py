@@ -6,7 +6,10 @@ import trio
 
 
 class PlainClock(trio.abc.Clock):
-    """Trio's own adds a random offset in Python. A request reads the time five times, so this one is the C function."""
+    """Trio's clock, without the random offset that Trio adds in Python.
+
+    Each request reads the time five times, so `current_time` is the C function itself.
+    """
 
     current_time = staticmethod(time.perf_counter)
 

@@ -1,4 +1,4 @@
-"""Long work beside the traffic."""
+"""Keeps long computations from delaying the traffic, which runs in the same thread."""
 
 from collections.abc import Callable, Iterable
 from time import perf_counter
@@ -12,7 +12,7 @@ _SLICE = 0.004
 
 
 class Pace:
-    """Awaited in every turn of a long loop, it lets the traffic run every few milliseconds."""
+    """Await it in each pass of a long loop. Every few milliseconds it yields to the other tasks."""
 
     def __init__(self) -> None:
         self._until = perf_counter() + _SLICE
@@ -24,7 +24,10 @@ class Pace:
 
 
 class SharedPace:
-    """The pace of those who watch. They take turns, so that ten of them delay the traffic no more than one."""
+    """A `Pace` for the console, the page and the metrics.
+
+    Its users take turns under one lock, so ten viewers delay the traffic no more than one does.
+    """
 
     _turn = trio.lowlevel.RunVar[trio.Lock | None]("turn", None)
 
@@ -33,15 +36,17 @@ class SharedPace:
 
     async def __call__(self) -> None:
         if perf_counter() >= self._until:
-            if not (turn := self._turn.get()):
-                self._turn.set(turn := trio.Lock())
+            turn = self._turn.get()
+            if not turn:
+                turn = trio.Lock()
+                self._turn.set(turn)
             async with turn:
                 await trio.lowlevel.checkpoint()
             self._until = perf_counter() + _SLICE
 
 
 async def paced(items: Iterable[T], make: Callable[[T], U]) -> list[U]:
-    """`map`, for those who watch. A reload may come meanwhile, so `items` must not be a view of what it changes."""
+    """Like `map`, at a `SharedPace`. A reload may run meanwhile, so `items` must not be a view of what it changes."""
     pace, made = SharedPace(), []
     for item in items:
         await pace()

@@ -1,11 +1,13 @@
 """One Trio task reads for every connection.
 
-A turn of Trio's scheduler costs more than a whole request does. So the descriptors are gathered in an epoll set of our
-own, Trio waits on that one, and each that is ready gets a plain call. While traffic is dense the task stays for the
-next event too, for a few milliseconds, before every other task gets its turn.
+A pass through Trio's scheduler costs more than a whole request does. So the descriptors are gathered in an epoll set of
+our own. Trio waits on that set, and each descriptor that is ready gets a plain call. While traffic is dense, the task
+goes on polling for a few milliseconds before it yields to the other tasks.
 
-It also notices a stall: the process was paused, or something held the loop. What is waiting then is marked as overdue,
-so that its reader can ask how old it is. At other times nothing waits long enough to matter, and nobody pays for that.
+The reactor also detects stalls, when the process was paused or something blocked the loop. A command that has lain in
+the kernel through a stall may be too old to carry out. So each descriptor that is readable after a stall is marked as
+overdue, and its connection then asks the kernel how old the data is. At other times data never waits long enough to
+matter, and that system call is saved.
 """
 
 import logging
@@ -17,33 +19,43 @@ from time import perf_counter
 import trio
 
 log = logging.getLogger(__name__)
-_SLICE = 0.004
-_GAP = 0.001
+_SLICE = 0.004  # In dense traffic, the other tasks wait at most this long.
+_GAP = 0.001  # Events that are closer together than this count as dense.
 STALL_CHECK_EVERY = 0.1
 _STALL = 1.5 * STALL_CHECK_EVERY
-_DENSE_AFTER = 8  # turns in a row, each within the gap of the last
-_PULLS = 16
+_DENSE_AFTER = 8  # After this many dense wake-ups in a row, the reactor polls without yielding.
+_PULLS = 16  # `pull` reads at most this often, so that a flooding peer cannot hold it.
 _current = trio.lowlevel.RunVar["Reactor"]("reactor")
 
 
 class Reactor:
+    """Calls a function whenever its descriptor is readable. `reactor()` gives the only instance.
+
+    Invariant: only watched descriptors are overdue.
+    """
+
     def __init__(self) -> None:
-        self.batching = False  # more events are being handled, so output may wait for `after_batch`
+        self.batching = False  # While several events are being handled, output may wait for `after_batch`.
         self.after_batch: list[Callable[[], None]] = []
-        self.overdue: dict[int, float] = {}  # by descriptor: the earliest that its bytes can have come
-        self._awake, self._stall = 0.0, math.inf
+        # For each overdue descriptor, this is the earliest time at which its data can have come.
+        self.overdue: dict[int, float] = {}
+        self._awake = 0.0  # When the loop was last known to be running.
+        self._stall = math.inf  # A longer gap is a stall. Nothing is, until the watchdog runs.
         self._epoll = select.epoll()
         self._ready: dict[int, Callable[[], None]] = {}
 
+    def check_invariants(self) -> None:
+        assert self.overdue.keys() <= self._ready.keys(), "a descriptor that is not watched is overdue"
+
     def watch(self, descriptor: int, ready: Callable[[], None], since: float = math.inf) -> None:
-        """Bytes that are there already came no earlier than `since`."""
+        """Call `ready` whenever the descriptor is readable. Data that is there already came no earlier than `since`."""
         self._epoll.register(descriptor, select.EPOLLIN)
         self._ready[descriptor] = ready
         if perf_counter() - since > self._stall and is_readable(descriptor):
             self.overdue[descriptor] = since
 
     def check_for_stalls(self) -> None:
-        """Stalls are noticed from the first call on. It must then be called every WATCH_EVERY."""
+        """Turn stall detection on. It must then be called every STALL_CHECK_EVERY, or idle time looks like a stall."""
         self._note_awake()
         self._stall = _STALL
 
@@ -57,15 +69,16 @@ class Reactor:
             self.overdue.setdefault(descriptor, self._awake)
 
     def pull(self, descriptor: int) -> None:
-        """Hand on what is waiting now, out of turn."""
+        """Handle what is waiting on one descriptor now, without waiting for the reactor's task."""
         for _ in range(_PULLS):
-            if not ((ready := self._ready.get(descriptor)) and is_readable(descriptor)):
+            ready = self._ready.get(descriptor)
+            if not ready or not is_readable(descriptor):
                 return
             self._note_awake()
             ready()
 
     def forget(self, descriptor: int) -> None:
-        """Before the descriptor is closed."""
+        """Stop watching a descriptor. Call this before closing it."""
         self.overdue.pop(descriptor, None)
         if self._ready.pop(descriptor, None) and not self._epoll.closed:
             self._epoll.unregister(descriptor)
@@ -90,7 +103,8 @@ class Reactor:
         for descriptor, _ in events:
             if ready := self._ready.get(descriptor):
                 try:
-                    if (now := perf_counter()) - self._awake > self._stall:  # `_note_awake`, without the call
+                    # This is `_note_awake` written out, which saves a call for each request.
+                    if (now := perf_counter()) - self._awake > self._stall:
                         self._mark_overdue()
                     self._awake = now
                     ready()
@@ -114,6 +128,7 @@ def reactor() -> Reactor:
     try:
         return _current.get()
     except LookupError:
-        _current.set(made := Reactor())
+        made = Reactor()
+        _current.set(made)
         trio.lowlevel.spawn_system_task(made._run)
         return made

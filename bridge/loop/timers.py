@@ -1,4 +1,7 @@
-"""Timers as plain calls. One task keeps them all: a task or a cancel scope for each would cost more than a request."""
+"""Timers that end in a plain call.
+
+One task runs them all, because a Trio task or cancel scope for each would cost more than a request does.
+"""
 
 import ctypes
 import heapq
@@ -18,22 +21,33 @@ from bridge.loop.reactor import reactor
 
 log = logging.getLogger(__name__)
 _libc = ctypes.CDLL(None, use_errno=True)
-_SLICE = 0.004  # of ringing, before every other task gets its turn
-_Timer = list[Any]  # when, a serial number, and what to call; None once it is struck out
+_SLICE = 0.004  # Callbacks run for at most this long before the other tasks get a turn.
+_Timer = list[Any]  # A timer is [time, serial number, callback]. Cancelling it sets the callback to None.
 
 
 class _TimerQueue:
-    """Its task sleeps until the earliest entry, and no longer."""
+    """A heap of timers, and a task that sleeps until the earliest.
+
+    Taking a timer out of the middle of a heap is slow. So a cancelled timer stays there until it is due, or until so
+    many have piled up that the heap is rebuilt.
+
+    Invariant: `_cancelled` is the number of cancelled timers in the heap.
+    """
 
     def __init__(self) -> None:
         self._heap: list[_Timer] = []
         self._serials = itertools.count()
         self._cancelled = 0
         self._sleep: trio.CancelScope | None = None
-        self.behind_since = math.inf  # it has always had something overdue since then
+        self.behind_since = math.inf  # Since this time, some timer has always been overdue.
+
+    def check_invariants(self) -> None:
+        cancelled = sum(1 for _, _, callback in self._heap if not callback)
+        assert cancelled == self._cancelled, f"{cancelled} timers are cancelled, and {self._cancelled} are counted"
 
     def schedule(self, when: float, callback: Callable[[], None]) -> _Timer:
-        heapq.heappush(self._heap, entry := [when, next(self._serials), callback])
+        entry = [when, next(self._serials), callback]
+        heapq.heappush(self._heap, entry)
         if self._sleep and self._heap[0] is entry:
             self._sleep.deadline = when
         return entry
@@ -50,12 +64,15 @@ class _TimerQueue:
         heap = self._heap
         while True:
             now = trio.current_time()
-            self.behind_since = min(self.behind_since, now) if heap and heap[0][0] <= now else math.inf
-            with trio.CancelScope(deadline=heap[0][0] if heap else math.inf) as self._sleep:
+            earliest = heap[0][0] if heap else math.inf
+            self.behind_since = min(self.behind_since, now) if earliest <= now else math.inf
+            with trio.CancelScope(deadline=earliest) as self._sleep:
                 await trio.sleep_forever()
-            self._sleep, now, end = None, trio.current_time(), time.perf_counter() + _SLICE
+            self._sleep = None
+            now, end = trio.current_time(), time.perf_counter() + _SLICE
             while heap and heap[0][0] <= now and time.perf_counter() < end:
-                if not (callback := heapq.heappop(heap)[2]):
+                callback = heapq.heappop(heap)[2]
+                if not callback:
                     self._cancelled -= 1
                     continue
                 try:
@@ -71,7 +88,8 @@ def _timer_queue() -> _TimerQueue:
     try:
         return _current.get()
     except LookupError:
-        _current.set(made := _TimerQueue())
+        made = _TimerQueue()
+        _current.set(made)
         trio.lowlevel.spawn_system_task(made.run)
         return made
 
@@ -81,14 +99,18 @@ def _do_nothing() -> None:
 
 
 def time_behind() -> float:
-    """For how long the timers have asked for more than the processor can do."""
+    """For how many seconds some timer has always been overdue. It grows while the processor is overloaded."""
     return max(trio.current_time() - _timer_queue().behind_since, 0.0)
 
 
 class Alarm:
-    """Calls `callback` no later than the earliest time asked for. `callback` looks at what is due, and asks again.
+    """One timer that serves all the deadlines of its owner.
 
-    It is silent for good once it is closed, or its nursery is cancelled.
+    `by` only ever moves it earlier, so a deadline that moves later or goes away costs nothing. The callback may
+    therefore be called when nothing is due. It must check what is due, and call `by` again for what is not.
+
+    Invariant: it has at most one timer, set for `due`. `due` is infinity while it is not set. It never fires again once
+    it is closed or its nursery is cancelled.
     """
 
     def __init__(self, nursery: trio.Nursery, callback: Callable[[], None]) -> None:
@@ -99,13 +121,15 @@ class Alarm:
         self._entry: _Timer | None = None
 
     def by(self, when: float) -> None:
+        """Make sure that the callback is called no later than `when`."""
         if when < self.due:
             self._cancel()
             self.due, self._entry = when, self._timer_queue.schedule(when, self._fire)
 
     def close(self) -> None:
         self._cancel()
-        self.due, self._callback = -math.inf, _do_nothing  # its owner is then free to go, with no circle to collect
+        self.due = -math.inf  # No time is earlier, so `by` does nothing from here on.
+        self._callback = _do_nothing  # This breaks the reference cycle with the owner.
 
     def _cancel(self) -> None:
         if self._entry:
@@ -122,7 +146,10 @@ class Alarm:
 
 
 class FineAlarm(Alarm):
-    """For the silence between serial frames. Trio's own timer counts whole milliseconds, 7% of a fast bus."""
+    """An alarm on a Linux timerfd, for the silence between serial frames.
+
+    Trio's timers count whole milliseconds, which would waste 7% of a fast bus.
+    """
 
     _timerfd = -1
     _timerfd_scope: trio.CancelScope | None = None
@@ -133,7 +160,7 @@ class FineAlarm(Alarm):
         if not (self._timerfd_scope or self._nursery.cancel_scope.cancel_called):
             self._timerfd_scope = trio.CancelScope()
             self._nursery.start_soon(self._own_timerfd, self._timerfd_scope)
-        if self._timerfd < 0:  # not made yet, or there was no descriptor to spare
+        if self._timerfd < 0:  # The timerfd is not made yet, or there was no descriptor to spare.
             super().by(when)
         else:
             self._cancel()

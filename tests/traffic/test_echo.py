@@ -3,7 +3,7 @@
 import pytest
 import trio
 
-from bridge.links.echo import ReplyEcho
+from bridge.links.echo import Echo, ReplyEcho
 from tests.fakes import FakeModbus, instead, late
 from tests.rig import SCADA, device, route, server, until
 from tests.wire import hx, rtu
@@ -94,7 +94,7 @@ def test_a_master_may_repeat_a_write_as_fast_as_the_line_allows():
 def test_an_echo_may_come_in_pieces_and_before_a_request(cut):
     echo, reply, request = ReplyEcho(0.001, 0.0035), rtu("01 03 02 0005"), rtu("01" + READ)
     echo.sent(reply, 0, is_request=False)
-    assert (echo.strip(reply[:cut], 1) + echo.strip(reply[cut:] + request, 1), echo.echoes) == (request, True)
+    assert (echo.strip(reply[:cut], 1) + echo.strip(reply[cut:] + request, 1), echo.state) == (request, Echo.PRESENT)
 
 
 async def test_a_master_over_tcp_gets_no_reply_that_it_has_given_up(rig, virtual_time):
