@@ -70,6 +70,11 @@ class Bridge:
         self.polling.rows.check_invariants()
         for channel in (*self.channels.values(), *self._former_channels):
             channel.check_invariants()
+            channel.link.check_invariants()
+            if channel.connection:
+                channel.connection.check_invariants()
+        for server in self.servers.values():
+            server.check_invariants()
 
     @property
     def transfers(self) -> dict[TransferSpec, Transfer]:

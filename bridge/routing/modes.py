@@ -1,4 +1,4 @@
-"""Which of a server's PLCs are not in RUN, so that the server's replies do not say RUN for them."""
+"""Tracks which of a server's PLCs are not in RUN, so that the server's replies can pass that mode on."""
 
 from collections.abc import Iterable
 
@@ -9,7 +9,10 @@ _WORST_FIRST = ("error", "stop", "debug")
 
 
 class Modes:
-    """A PLC that has fallen silent keeps its last mode: it is not in RUN until it says so."""
+    """The last known mode of each PLC behind one server.
+
+    A PLC that stops answering keeps its last mode: one that was in STOP is not in RUN until it says so.
+    """
 
     def __init__(self, devices: Iterable[Device]) -> None:
         self._plcs = [each for each in devices if isinstance(each, WireDevice) and each.spec.driver.tells_mode]
@@ -18,7 +21,9 @@ class Modes:
         self._halted: dict[Device, str] = {}
 
     def halted(self) -> dict[Device, str]:
-        if self._plcs:  # not sooner, since asking for a condition makes its unit appear in the status
+        """The PLCs that are not in RUN, each with its mode."""
+        # This waits for the first call, because asking for a condition makes the unit appear in the status.
+        if self._plcs:
             self._conditions, self._plcs = [(plc, plc.condition(None)) for plc in self._plcs], []
         for plc, condition in self._conditions:
             if condition.mode in _WORST_FIRST:

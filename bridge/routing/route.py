@@ -1,4 +1,4 @@
-"""One route at work: from a range on its server to the steps on its device."""
+"""One route at work: it maps a range on its server to a range on its device, and converts the values."""
 
 import time
 from fractions import Fraction
@@ -35,20 +35,25 @@ _PADDING = Padding()
 
 
 class Route:
+    """`start` and `end` are bit offsets in the server's area.
+
+    `end` is 0 for a whole-unit route, which passes every address on unchanged.
+    """
+
     __slots__ = ("clamped", "device", "end", "seen", "spec", "start", "watched")
 
     def __init__(self, spec: RouteSpec, device: Device, *, watched: bool) -> None:
-        """`watched`: whether there is a page that shows the values last seen."""
+        """`watched` says that a status page shows the values last seen, so reads must record them."""
         self.watched = watched
         self.spec = spec
         self.device = _PADDING if spec.is_padding else device
         self.start = spec.target.address.start if spec.target.address else 0
         self.end = self.start + spec.count * spec.target_width if spec.target.address else 0
         self.clamped = 0
-        self.seen: tuple[float, Read, bytes] | None = None  # when, where on the server, and what
+        self.seen: tuple[float, Read, bytes] | None = None  # The last read: its time, its server range and its data.
 
     def source_of(self, start: int, size: int) -> Read:
-        """What must be read to serve a range. Values are read whole."""
+        """The read on the device that serves a range on the server. It is widened to whole values."""
         spec, offset = self.spec, start - self.start
         if not spec.conversion:
             return spec.source.read(size, offset)
@@ -57,10 +62,11 @@ class Route:
         return spec.source.read(size // new * old, offset // new * old, atom=spec.source_atom)
 
     def sources(self, served: Read) -> tuple[Read, ...]:
+        """Every read that a served range needs: its data, and then any scale factor."""
         return (self.source_of(served.start, served.size), *self.spec.also_read) if self.end else (served,)
 
     def present(self, served: Read, data: bytes) -> Result:
-        """The served range's data, from that of its `sources`."""
+        """Convert the data that was read for `sources` into the data of the served range."""
         if conversion := self.spec.conversion:
             result, clamped = conversion.forward(data, keeps_nan=True)
             self.clamped += clamped
@@ -82,7 +88,7 @@ class Route:
         return then(step, partial(self.present, served)) if self.spec.conversion or self.watched else step
 
     def part(self, unit: int | None, write: Write) -> WritePart | Fault:
-        """A write that lies within this route, checked as far as it can be without its scale factor."""
+        """Prepare a write that lies within this route. It is checked as far as it can be without its scale factor."""
         source, conversion = self.spec.source, self.spec.conversion
         if source.point and conversion and conversion.exponent and not self.spec.read_only:
             if (write.start, write.size, write.mask) != (self.start, conversion.target.size, None):
@@ -101,7 +107,7 @@ class Route:
         return WritePart(self.device, unit, translated, source.point, is_bits and not source.point)
 
     def translate(self, write: Write, conversion: Conversion | None) -> Write | Fault:
-        """A write that lies within this route, as the device must get it."""
+        """Convert a write that lies within this route into the write that the device must get."""
         spec, offset = self.spec, write.start - self.start
         if spec.read_only:
             return READ_ONLY
@@ -111,16 +117,16 @@ class Route:
             return attrs.evolve(write, area=spec.source.at.area, start=spec.source.at.start + offset)
         first, size = bits.widen(offset, write.size, spec.target_width)
         mask = (bits.ones(write.size) if write.mask is None else write.mask) << offset - first
-        data, source = (
-            bits.to_bytes(bits.to_int(write.data) << offset - first, size),
-            self.source_of(write.start, write.size),
-        )
-        partly = None
+        data = bits.to_bytes(bits.to_int(write.data) << offset - first, size)
+        source = self.source_of(write.start, write.size)
+        source_mask = None
         if mask != bits.ones(size):
             if not conversion.takes_any_word:
                 return _only_part(conversion)
-            partly = bits.to_int(conversion.source.reorder(conversion.target.reorder(bits.to_bytes(mask, size))))
+            # Only some bits are written, so the mask must be put in the device's byte order, as the data is.
+            plain_mask = conversion.target.reorder(bits.to_bytes(mask, size))
+            source_mask = bits.to_int(conversion.source.reorder(plain_mask))
         result = conversion.backward(data)
         if isinstance(result, Fault):
             return result
-        return Write(source.area, source.start, source.size, result, source.atom, partly, write.single)
+        return Write(source.area, source.start, source.size, result, source.atom, source_mask, write.single)

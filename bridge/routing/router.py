@@ -1,4 +1,7 @@
-"""A server's routes. A request is checked whole, and becomes one step, before any part of it is sent."""
+"""Turns a client's request into a plan: one function that carries the whole request out on the devices.
+
+A request is checked in full before any part of it is sent, so a write is never half done because of a bad address.
+"""
 
 from collections.abc import Callable
 
@@ -12,17 +15,25 @@ from protocols.model import Cause, Fault, Native, Outcome, Read, Request
 
 Plan = Callable[[Caller, Callable[[Outcome], None]], None]
 MAX_PLAN_BYTES = 32 << 20
-_PLAN_BYTES, _FETCH_BYTES = 2000, 3200  # the most that tracemalloc shows; rows that share a read take a quarter of it
+# The memory of a plan, and of each transaction in it. These are the most that tracemalloc shows; rows that share a read
+# take a quarter of that.
+_PLAN_BYTES, _FETCH_BYTES = 2000, 3200
 
 
 class Router:
+    """The routes of one server, with a `RouteTable` for each unit id. A reload replaces it and never changes it.
+
+    Clients repeat the same reads for ever, so the plans of reads are cached in `plans`, where a session looks first.
+    The cache is emptied when its estimated size would pass MAX_PLAN_BYTES. Plans of writes are never cached.
+    """
+
     def __init__(self, routes: list[Route]) -> None:
         self.routes = routes
         self.devices = {route.device for route in routes}
         self._modes = Modes(self.devices)
         self.has_plcs = self._modes.has_plcs
         self.passed_through = {route.device for route in routes if not route.end}
-        self.plans: dict[Request, Plan] = {}  # of reads, which clients repeat for ever
+        self.plans: dict[Request, Plan] = {}
         self._plan_bytes = 0
         self.tables: dict[int | None, RouteTable] = {}
         of_spec = {id(route.spec): route for route in routes}
@@ -30,14 +41,17 @@ class Router:
             self.tables.update(dict.fromkeys(numbers, RouteTable(of_spec[id(spec)] for spec in specs)))
 
     def table(self, unit: int | None) -> RouteTable | None:
+        """The routes of a unit id, or else those that name no unit."""
         return self.tables.get(unit) or self.tables.get(None)
 
     def serves(self, unit: int) -> bool:
         return self.table(unit) is not None
 
     def mode(self, request: Request) -> str | None:
-        """The worst mode of the PLCs that a request reaches; None while all run, as far as is known."""
-        if not (halted := self._modes.halted()) or not (table := self.table(request.unit)):
+        """The worst mode of the PLCs that a request reaches. It is None if all are in RUN, as far as is known."""
+        halted = self._modes.halted()
+        table = self.table(request.unit) if halted else None
+        if not table:
             return None
         return Modes.worst(halted[device] for device in table.devices(request.operations) if device in halted)
 
@@ -48,7 +62,8 @@ class Router:
         plan = constant(found) if isinstance(found, Fault) else found
         if not request.writes:
             table = self.table(request.unit)
-            size = _PLAN_BYTES + _FETCH_BYTES * (sum(map(table.count_fetches, request.operations)) if table else 0)
+            fetches = sum(map(table.count_fetches, request.operations)) if table else 0
+            size = _PLAN_BYTES + _FETCH_BYTES * fetches
             if self._plan_bytes + size > MAX_PLAN_BYTES:
                 self.plans.clear()
                 self._plan_bytes = 0
@@ -64,10 +79,12 @@ class Router:
             return Fault(Cause.UNIT, f"unit {unit} has no routes")
         whole = table.whole
         message = whole.device.native_of(unit, request) if whole else None
+        # A device that speaks the client's protocol gets the message as it is, so any function code works.
         if whole and message and whole.device.dialect == message.dialect:
             if whole.spec.read_only and message.writes:
                 return READ_ONLY
-            if not (instead := whole.device.instead_of(message, whole.spec.keys.max_age)):
+            instead = whole.device.instead_of(message, whole.spec.keys.max_age)
+            if not instead:
                 return _passing(whole.device.passer(unit, message), message)
             request = Request(request.unit, request.body, tuple(instead), unicast=request.unicast)
         if request.fault:
@@ -77,7 +94,7 @@ class Router:
         if request.unicast and _would_broadcast(table, request, unit):
             return Fault(Cause.UNIT, f"station {unit} would be a broadcast; give the route's device a unit")
         parts: list[WritePart] = []
-        readers: list[Step] = []  # a request that does both reads after it has written
+        readers: list[Step] = []  # A request that does both, such as FC 23, writes first and then reads.
         for operation in request.operations:
             found = table.reader(unit, [operation]) if isinstance(operation, Read) else table.parts(unit, operation)
             if isinstance(found, Fault):
@@ -89,12 +106,13 @@ class Router:
         return sequence([block_writer(parts), *readers], commits=True)
 
     def _broadcast(self, request: Request) -> Plan:
-        """Every unit that this server stands for gets the write, and no other."""
+        """Send the write to every unit that this server has routes for, and to no other."""
         plans: dict[object, Plan] = {}
-        for unit, table in self.tables.items() if request.writes else ():
+        tables = self.tables if request.writes else {}
+        for unit, table in tables.items():
             asked = unit or 0
             if table.whole and len(table.whole.spec.keys.unit or ()) > 1:
-                asked = 0  # a whole bus, which has a broadcast of its own
+                asked = 0  # The route leads to a whole bus, so one broadcast there reaches all its units.
             plan = self.compile(request, asked, table)
             destinations = tuple(
                 (
@@ -108,6 +126,7 @@ class Router:
             )
             if not isinstance(plan, Fault):
                 whole = table.whole and (table.whole.device, table.whole.device.unit_for(asked))
+                # Two unit ids may lead to the same place, which must be written only once.
                 plans.setdefault(destinations or whole, plan)
         return sequence([_ignoring(plan) for plan in plans.values()], commits=True)
 
@@ -128,6 +147,8 @@ def _passing(step: Step, message: Native) -> Plan:
 
 
 def _ignoring(plan: Plan) -> Step:
+    """A step that runs the plan and always succeeds, so that one failed unit does not stop a broadcast."""
+
     def run(caller: Caller, done: Done) -> None:
         plan(caller, lambda outcome: done(b""))
 

@@ -20,6 +20,8 @@ Piece = tuple[Route, Read]  # a route, and the part of a request that it answers
 
 
 class RouteTable:
+    """Finds the routes that serve a range. A unit has either one whole-unit route, or ranges that do not overlap."""
+
     def __init__(self, routes: Iterable[Route]) -> None:
         self.whole: Route | None = None
         self._routes: dict[Area, list[Route]] = {}
@@ -31,6 +33,7 @@ class RouteTable:
         self._starts = {area: [route.start for route in routes] for area, routes in self._routes.items()}
 
     def pieces(self, area: Area, start: int, size: int) -> list[Piece] | Fault:
+        """Split a range among its routes. Any bit that no route serves makes it a fault."""
         if self.whole:
             return [(self.whole, Read(area, start, size))]
         if area not in self._routes:
@@ -46,7 +49,7 @@ class RouteTable:
         return found
 
     def devices(self, operations: Sequence[Read | Write]) -> set[Device]:
-        """Those that a request reaches. One that names no routed range is about them all."""
+        """The devices that a request reaches. A request that names no routed range is about all of them."""
         each_pieces = (self.pieces(each.area, each.start, each.size) for each in operations)
         reached = [route for pieces in each_pieces if isinstance(pieces, list) for route, _ in pieces]
         every = [self.whole] if self.whole else (route for routes in self._routes.values() for route in routes)
@@ -60,18 +63,21 @@ class RouteTable:
         return sum(route.device.count_fetches(each) for route, served in pieces for each in route.sources(served))
 
     def reader(self, unit: int | None, reads: Sequence[Read]) -> Step | Fault:
-        """Its data is that of each read in turn, in whole bytes."""
+        """A step that does the reads. Its result is the data of each read in turn, padded to whole bytes."""
         of_reads = []
         for read in reads:
             pieces = self.pieces(read.area, read.start, read.size)
             if isinstance(pieces, Fault):
                 return pieces
             of_reads.append(pieces)
-        if len(reads) == 1 and len(of_reads[0]) == 1 and not of_reads[0][0][0].spec.also_read:
-            return of_reads[0][0][0].reader(unit, reads[0])
+        if len(reads) == 1 and len(of_reads[0]) == 1:
+            route, _ = of_reads[0][0]
+            if not route.spec.also_read:
+                return route.reader(unit, reads[0])
         return _Scattered(unit, of_reads).run
 
     def parts(self, unit: int | None, write: Write) -> list[WritePart] | Fault:
+        """Split a write among its routes, and check each part."""
         pieces = self.pieces(write.area, write.start, write.size)
         if isinstance(pieces, Fault):
             return pieces
@@ -89,7 +95,11 @@ class RouteTable:
 
 
 class _Scattered:
-    """A request that crosses routes. Each device's planner serves its pieces: a row for each must not cost a trip."""
+    """A read that crosses several routes.
+
+    Each device's planner gets all of that device's pieces at once. A map with a route for each value then needs no more
+    transactions than a map with one route.
+    """
 
     def __init__(self, unit: int | None, of_reads: list[list[Piece]]) -> None:
         self._pieces = [piece for pieces in of_reads for piece in pieces]
@@ -121,11 +131,5 @@ class _Scattered:
             rest = iter(parts)
             return b"".join(bits.join(sizes, list(islice(rest, len(sizes)))) for sizes in self._sizes)
 
-        sequence(
-            [
-                step_of(numbers, transaction)
-                for numbers, transactions in self._sources
-                for transaction in transactions()
-            ],
-            join,
-        )(caller, done)
+        steps = [step_of(numbers, each) for numbers, transactions in self._sources for each in transactions()]
+        sequence(steps, join)(caller, done)

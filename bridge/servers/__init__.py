@@ -1,1 +1,1 @@
-"""The faces of the bridge that answer requests."""
+"""Servers, which answer the requests of clients, and a session for each client."""

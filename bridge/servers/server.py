@@ -19,6 +19,14 @@ log = logging.getLogger(__name__)
 
 
 class Server(LinkUser):
+    """One `[server]` table at work. It makes a `ClientSession` for each connection that its link hands it.
+
+    It outlives any reload that keeps its protocol and port, and is then given a new `router`. When it is removed,
+    `close` stops it from taking requests, and `drain` waits for the replies that are outstanding.
+
+    Invariant: each session is stored under its caller's number, which is the lowest that was free when it came.
+    """
+
     nursery: trio.Nursery
 
     def __init__(self, spec: ServerSpec, taps: list[Tap]) -> None:
@@ -32,11 +40,21 @@ class Server(LinkUser):
         self.closing = False
         self.turned_away = 0
 
+    def check_invariants(self) -> None:
+        self.link.check_invariants()
+        for number, session in self.sessions.items():
+            assert session.caller.number == number, f"client {session.caller.number} is stored as {number}"
+            session.check_invariants()
+
     def can_take(self, spec: ServerSpec) -> bool:
+        """Whether a reload can give it these settings without closing its port."""
         return spec == self.spec or (spec.protocol, spec.link.port) == (self.spec.protocol, self.spec.link.port)
 
     def adopt(self, spec: ServerSpec) -> None:
-        """The port stays open. Clients came in under the old settings, so they must come again."""
+        """Take on new settings.
+
+        The port stays open, but clients were admitted under the old ones and must reconnect.
+        """
         if spec != self.spec:
             self.spec, self.link.spec = spec, spec.link
             for session in self.sessions.values():
@@ -49,9 +67,9 @@ class Server(LinkUser):
             self.health.up()
 
     def close(self) -> None:
-        """Take no more requests. Those already sent on are still answered."""
+        """Take no more requests. Those that have been sent to a device are still answered."""
         self.closing = True
-        if (at := self.spec.link.listen) and not at.udp:  # UDP replies leave by the listening socket
+        if (at := self.spec.link.listen) and not at.udp:  # A UDP socket stays open, since replies leave by it.
             self.link.release()
         for session in self.sessions.values():
             session.caller.gone = True
@@ -93,6 +111,7 @@ class Server(LinkUser):
             self._leave(session)
 
     async def _confirm(self, connection: Connection) -> None:
+        """Report a link that was down as up again, once a connection has lasted long enough to show it."""
         await trio.sleep(SETTLED)
         if not connection.closed:
             self.health.up(f"{self.spec.link} is open again")

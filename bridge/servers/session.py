@@ -1,4 +1,4 @@
-"""One client of a server. Its requests are answered in order, and a write waits for all that came before it."""
+"""One client of a server: its bytes become requests for the router, and their outcomes become replies."""
 
 import math
 import time
@@ -9,7 +9,7 @@ import attrs
 import trio
 
 from bridge.links.connection import Connection, Waited
-from bridge.links.echo import FOUND, ReplyEcho
+from bridge.links.echo import FOUND, Echo, ReplyEcho
 from bridge.loop.timers import Alarm, FineAlarm
 from bridge.observe.health import Health, Load
 from bridge.observe.trace import Frame, Tap, tell
@@ -18,8 +18,9 @@ from bridge.servers.spec import ServerSpec
 from bridge.steps import GONE, Caller
 from protocols.model import Cause, Fault, Native, Outcome, Request, Trouble
 
-_CLIENT_GAVE_UP_AFTER = 0.25  # a client that hung up while its request waited this long had stopped expecting a reply
-_MAX_REFUSALS = 1024  # that wait for their turn to be sent
+# A client that hung up after its request had waited this long in a stall is taken to have given that request up.
+_CLIENT_GAVE_UP_AFTER = 0.25
+_MAX_REFUSALS = 1024  # At most this many "busy" replies may queue behind a client's other requests.
 _BUSY = Fault(Cause.BUSY, "the client has more than max_pending requests open")
 _EXPIRED = Fault(Cause.EXPIRED, "the request waited too long behind the client's others, and was not sent")
 _MAY_NOT_WRITE = Fault(Cause.READ_ONLY, "the client may not write")
@@ -39,6 +40,8 @@ class SessionOwner(Protocol):
 
 
 class _PendingRequest:
+    """A request, from its arrival until it is answered."""
+
     __slots__ = ("arrived", "frame", "outcome", "request", "session", "wanted")
 
     def __init__(self, session: "ClientSession", frame: bytes, request: Request, arrived: float) -> None:
@@ -46,13 +49,14 @@ class _PendingRequest:
         self.frame = frame
         self.request = request
         self.arrived = arrived
-        self.wanted = not request.broadcast
+        self.wanted = not request.broadcast  # Whether a reply is to be sent.
         self.outcome: Outcome | None = None
 
     def done(self, outcome: Outcome) -> None:
         session = self.session
         session.running -= 1
-        if len(session.unanswered) == 1 and not session.is_serial:  # it waits for nothing, and nothing waits for it
+        # This is the usual case: no other request is open, and there is no silence on a serial line to wait for.
+        if len(session.unanswered) == 1 and not session.is_serial:
             session.reply(session.unanswered.pop(), outcome)
         else:
             self.outcome = outcome
@@ -60,6 +64,27 @@ class _PendingRequest:
 
 
 class ClientSession:
+    """The requests of one connection, and the order in which they run and are answered.
+
+    A request passes through these methods:
+
+        receive    cuts the bytes into frames, and drops an echo of the last reply
+        _take      decodes each frame, and appends it to `unanswered`; if it cannot start yet, to `_waiting` too
+        _start     checks the client's rights and the request's age, and runs the router's plan for it
+        reply      encodes the outcome and sends it
+
+    A client may send many requests without waiting. Reads then run side by side, but a write runs alone, so each read
+    sees exactly the writes that were sent before it. `advance` sends the replies that are ready, in the order of the
+    requests, and starts what may start. Only a "busy" reply may overtake others, and only in a protocol whose frames
+    are numbered.
+
+    A master that sends one request at a time has given up on the last when it sends another. The old request is then
+    not answered, and is withdrawn if it has not left for its device.
+
+    Invariant: each request in `unanswered` is waiting, running, or finished with an `outcome`. `running` counts those
+    of the second kind. A write that is running is the only one, and a request waits only while another runs.
+    """
+
     def __init__(self, server: SessionOwner, connection: Connection, number: int) -> None:
         spec = server.spec
         self.connection = connection
@@ -67,70 +92,90 @@ class ClientSession:
         self.rights = spec.options.rights(connection.host, connection.role)
         self.since = time.time()
         self._clock = trio.lowlevel.current_clock().current_time
-        self.heard = self._clock()
+        self.heard = self._clock()  # When the client last sent anything.
         self.requests = 0
         self.running = 0
-        self.unanswered: deque[_PendingRequest] = deque()  # not yet answered
-        self._waiting: deque[_PendingRequest] = deque()  # not yet started
-        self._writing = self._dismissed = False
-        self._advancing = False
+        self.unanswered: deque[_PendingRequest] = deque()  # Oldest first.
+        self._waiting: deque[_PendingRequest] = deque()  # Those of `unanswered` that have not been started.
+        self._writing = False  # Whether the request that was started last is a write.
+        self._dismissed = False  # A reload has changed the server's settings, so no more requests are taken.
+        self._advancing = False  # A plan may finish at once, and must not enter `advance` a second time.
         self._server = server
         self._options = spec.options
         self._char_time = spec.link.char_time
         self.is_serial = bool(self._char_time)
         self._codec = spec.face.codec(lambda unit: server.router.serves(unit))
         self._alarm = (FineAlarm if self._char_time else Alarm)(server.nursery, self._on_timer)
-        self._one_at_a_time = not (spec.adapter.numbered or spec.adapter.pipelines)  # as a master on a line asks
-        watches = self._one_at_a_time and not spec.link.echo
-        self._echo = ReplyEcho(self._char_time, spec.link.silence) if watches else None
-        self._pause_at = self._frame_due = math.inf
+        self._one_at_a_time = not (spec.adapter.numbered or spec.adapter.pipelines)
+        detects_echo = self._one_at_a_time and not spec.link.echo
+        self._echo = ReplyEcho(self._char_time, spec.link.silence) if detects_echo else None
+        self._pause_at = math.inf  # When the silence after an unfinished frame is long enough to end it.
+        self._frame_due = math.inf  # When an unfinished frame is discarded.
         if self._options.idle_timeout and not self._char_time:
             self._alarm.by(self.heard + self._options.idle_timeout)
+
+    def check_invariants(self) -> None:
+        self.connection.check_invariants()
+        if self._echo:
+            self._echo.check_invariants()
+        unfinished = {each for each in self.unanswered if each.outcome is None}
+        assert unfinished.issuperset(self._waiting), "a request that waits to start is finished or answered"
+        running = unfinished.difference(self._waiting)
+        assert len(running) == self.running, f"{len(running)} requests are running, and {self.running} are counted"
+        assert len(running) < 2 or not any(each.request.writes for each in running), "a write does not run alone"
+        assert running or not self._waiting, "a request waits though none is running"
 
     def receive(self, data: bytes) -> None:
         self.heard = now = self._clock()
         framer = self._codec.framer
         if self._echo and self._echo.expected:
             data = self._without_echo(self._echo, data, now)
-        fresh = not framer.buffer
+        starts_frame = not framer.buffer
         items = framer.feed(data)
         if self._char_time:
             self._server.load.add(now, len(data) * self._char_time)
         if framer.buffer:
             if self.connection.datagrams:
                 items += framer.pause()
-                items += [framer.flush()] if framer.buffer else []
+                if framer.buffer:  # A frame never continues in the next datagram.
+                    items.append(framer.flush())
             else:
-                self._await_rest(now, restart=fresh or bool(items))
+                self._await_rest(now, restart=starts_frame or bool(items))
         if waited := self.connection.waited:
             self._take_late(items, now, waited)
         else:
             self._take(items, now)
 
     def _without_echo(self, echo: ReplyEcho, data: bytes, now: float) -> bytes:
-        known, waited = echo.echoes, self.connection.waited
+        before, waited = echo.state, self.connection.waited
         data = echo.strip(data, now - waited.first if waited else now)
-        if echo.echoes and not known:
+        if echo.state is not before and echo.state is Echo.PRESENT:
             self._trouble(FOUND)
         return data
 
     def _take_late(self, items: list[bytes | Trouble], now: float, waited: Waited) -> None:
-        """After a stall. Only the newest bytes can be dated; the others may be as old as the stall."""
-        dated = len(items) - (not self._codec.framer.buffer)
+        """Take frames that waited in the kernel through a stall, each with the earliest time that it can have come.
+
+        The kernel knows only when the newest bytes came. That dates the last frame, unless the start of another follows
+        it. All the other frames may be as old as the stall.
+        """
+        undated = len(items) if self._codec.framer.buffer else len(items) - 1
         gone = waited.hung_up and waited.last > _CLIENT_GAVE_UP_AFTER
-        self._take(items[:dated], now - waited.first, abandoned=gone or self._one_at_a_time)
-        self._take(items[dated:], now - waited.last, abandoned=gone)
+        self._take(items[:undated], now - waited.first, abandoned=gone or self._one_at_a_time)
+        self._take(items[undated:], now - waited.last, abandoned=gone)
 
     async def finish(self) -> None:
-        """The client has stopped sending. It may still be listening, so answer what has left for a device."""
+        """Wait for the outstanding replies. The client has stopped sending, but it may still be listening."""
         self.caller.gone = True
         while self.unanswered and not self.connection.closed:
             await trio.sleep(0.005)
 
     def dismiss(self) -> None:
+        """Take no more requests, and close the connection when those that are running have been answered."""
+
         async def close_when_answered() -> None:
             await self.finish()
-            self.connection.proven = True
+            self.connection.proven = True  # The link is not at fault, so it reopens without back-off.
             self.connection.close("the server's settings have changed")
 
         self._dismissed = self.caller.gone = True
@@ -172,24 +217,30 @@ class ClientSession:
                 self._start(pending)
 
     def _has_given_up(self, now: float) -> bool:
-        """Judging by a new frame. Over a network, those that come in one burst are taken for a pipeline."""
+        """Whether a new frame shows that the client has stopped waiting for its earlier requests.
+
+        Over a network, frames that come in one burst are taken to be pipelined.
+        """
         spec = self._server.spec
         if self._char_time:
             return not spec.adapter.numbered
         return self._one_at_a_time and now - self.unanswered[-1].arrived > spec.link.pause
 
     def _forget_requests(self) -> None:
-        """A late reply would pass for the new request's."""
+        """Answer none of the open requests, since the client would take a late reply for that of its new request."""
         for pending in self.unanswered:
             pending.wanted = False
+        # Marking the caller as gone withdraws what has not been sent. A broadcast must still go: nobody waits for it.
         if not any(pending.request.broadcast for pending in self.unanswered):
             self.caller.gone = True
             self.caller = attrs.evolve(self.caller, gone=False)
 
     def _is_for_us(self, request: Request) -> bool:
+        """On a shared serial line, a request for a unit without routes is for another slave, and gets no reply."""
         return request.broadcast or request.unit is None or self._server.router.serves(request.unit)
 
     def _refuse(self, pending: _PendingRequest) -> None:
+        """Answer "busy" to a request beyond max_pending. Without frame numbers, that reply must keep its place."""
         pending.outcome = _BUSY
         if self._server.spec.adapter.numbered:
             self.reply(pending, _BUSY)
@@ -199,6 +250,7 @@ class ClientSession:
             self._trouble(Trouble("flood", "a client sends requests faster than any can be answered", fatal=True))
 
     def advance(self) -> None:
+        """Send the replies that are ready, oldest first, and start the waiting requests that may run."""
         if self._advancing:
             return
         self._advancing = True
@@ -209,7 +261,9 @@ class ClientSession:
                     if self._char_time and unanswered[0].wanted and not self._line_is_free():
                         break
                     self.reply(unanswered.popleft(), outcome)
-                if not waiting or (self.running and (self._writing or waiting[0].request.writes)):
+                if not waiting:
+                    return
+                if self.running and (self._writing or waiting[0].request.writes):  # A write runs alone.
                     return
                 self._start(waiting.popleft())
         finally:
@@ -257,16 +311,19 @@ class ClientSession:
             self._trace(frame, sent=True)
 
     def _line_is_free(self) -> bool:
+        """Whether the silence between frames is over. If it is not, `advance` is called again when it is."""
         if self._clock() >= self.connection.quiet_at:
             return True
         self._alarm.by(self.connection.quiet_at)
         return False
 
     def _push(self, unit: int, message: Native) -> None:
+        """Send a frame that a device sent unasked, such as an ezTCP notification."""
         if self.rights != "none" and (frame := self._codec.announce(unit, message)):
             self._send(frame)
 
     def _await_rest(self, now: float, *, restart: bool) -> None:
+        """Set the timers for an unfinished frame. Over a network the limit runs from its first byte, not its last."""
         if self._char_time or restart:
             self._frame_due = now + self._server.spec.frame_timeout
         if self._codec.framer.hears_pauses:
@@ -276,7 +333,7 @@ class ClientSession:
     def _on_timer(self) -> None:
         now, framer, idle = self._clock(), self._codec.framer, self._options.idle_timeout
         if framer.buffer or (idle and now >= self.heard + idle):
-            self.connection.pull()
+            self.connection.pull()  # After a stall, the bytes that seem to be missing may be in the kernel.
         if self.connection.closed:
             return
         if now >= self._pause_at:
