@@ -35,7 +35,7 @@ def pace(polls: Sequence[Poll]) -> Record:
 
 
 def _lessons(spec: DeviceSpec, unit: Unit) -> Iterator[str]:
-    lessons = unit.lessons
+    lessons = unit.limits
     for area in lessons.too_large:
         most = lessons.limit(area, spec.driver.limit(area, False))
         yield f"reads at most {most if area.grain == 1 else most // 16} of {area.name}"

@@ -24,7 +24,7 @@ from bridge.traffic.connector import NO_REPLY, Connector
 from bridge.traffic.job import Job, Order
 from bridge.traffic.late_replies import Asked, Verdict
 from bridge.traffic.liveness import State
-from bridge.traffic.matching import WHOSE, Matching
+from bridge.traffic.matching import AMBIGUOUS_REPLY, Matching
 from bridge.traffic.outcome import Meaning, meaning_of
 from bridge.traffic.queue import JobQueue
 from bridge.traffic.takeover import Question
@@ -281,7 +281,7 @@ class Channel:
         if unit.broadcast:
             key, wait = job, len(frame) * self._char_time + BROADCAST_QUIET
         if job.bad:  # of the last try
-            job.bad, job.doubted, job.garbled = None, False, 0
+            job.bad, job.ambiguous, job.garbled = None, False, 0
         self._flights[key] = job
         job.asked = began
         job.sent = self.used = now
@@ -374,7 +374,7 @@ class Channel:
 
     def _take(self, items: list[bytes | Trouble], now: float, came: float) -> None:
         """They `came` no sooner than that, where it is known."""
-        flights, owed = self._flights, self._matching.debts.owed
+        flights, outstanding = self._flights, self._matching.late.outstanding
         for item in items:
             if not isinstance(item, bytes):
                 self._trouble(item)
@@ -387,7 +387,11 @@ class Channel:
                 continue
             if reply.trouble:
                 self._trouble(reply.trouble)
-            if owed and reply.key in owed and (verdict := self._matching.judge(reply, job, now)) is not Verdict.TRUSTED:
+            if (
+                outstanding
+                and reply.key in outstanding
+                and (verdict := self._matching.judge(reply, job, now)) is not Verdict.TRUSTED
+            ):
                 if verdict is Verdict.OLD:
                     self._trouble(_STALE)
             elif job is None:
@@ -494,7 +498,7 @@ class Channel:
         if job.order.unit.broadcast:
             self._go_on(job, job.step(b""))
             return
-        if job.doubted:
+        if job.ambiguous:
             self._back_in_step(key, job, now)
             return
         if not self._numbered:
@@ -507,16 +511,16 @@ class Channel:
 
     def _owe(self, key: Hashable, job: Job, now: float) -> None:
         if not self.spec.driver.reconnects_on_timeout:
-            self._matching.owe(key, job, now)
+            self._matching.expect_late(key, job, now)
 
     def _back_in_step(self, key: Hashable, job: Job, now: float) -> None:
         """The unit has said all that it had to say. Whose reply came last cannot be told, so a read is asked anew."""
-        self._matching.debts.cancel(key)
-        job.doubts += 1
+        self._matching.late.cancel(key)
+        job.ambiguities += 1
         changes_device = job.exchange.writes or not (job.order.device.options.share_reads or job.order.retries)
-        if changes_device or job.doubts > 1:
-            self._admission.failed(job, Meaning.AMBIGUOUS, WHOSE, now - job.sent, now)
-            self._fail(job, WHOSE, now)
+        if changes_device or job.ambiguities > 1:
+            self._admission.failed(job, Meaning.AMBIGUOUS, AMBIGUOUS_REPLY, now - job.sent, now)
+            self._fail(job, AMBIGUOUS_REPLY, now)
         else:
             self._admission.heard(job, now)
             self._begun.append(job)  # at once, before another request can put the unit out of step again
@@ -564,7 +568,7 @@ class Channel:
         spec, unit, exchange = question
         key, _ = self._codec.encode(unit, exchange)  # which uses up the number that it had
         if not self._numbered or self.spec.driver.reconnects_on_timeout:
-            self._matching.debts.add(key, Asked(exchange, question), spec.options.timeout, self._clock())
+            self._matching.late.add(key, Asked(exchange, question), spec.options.timeout, self._clock())
 
     def detach(self, reason: str, *, routine: bool = False) -> None:
         """Unless the end is `routine`, the device may have restarted."""

@@ -17,10 +17,10 @@ from bridge.traffic.units import Units
 from protocols.model import Fault
 
 log = logging.getLogger(__name__)
-_MOST_NEWCOMERS = 8
+_MOST_TAKEOVERS = 8
 _SILENT_BEFORE_REDIAL = 3
 _REOPEN_AFTER = 30.0  # a silent serial port is far more often a dead device than a wedged adapter
-_HABIT = 3  # connections in a row that the device ended after one answer
+_ONE_SHOT_CONNECTIONS = 3  # connections in a row that the device ended after one answer
 NO_REPLY = "no reply"
 _IDLE, _RENEWED = "idle", "its settings have changed"
 
@@ -60,11 +60,11 @@ class Connector(LinkUser):
         self.answers = 0  # on this connection
         self._silences = 0  # timeouts in a row with not a byte heard
         self._answers_at_silence = 0
-        self._brief = 0
+        self._one_shot = 0
         self._given_up: Connection | None = None
         self._channel, self._health = channel, channel.health
         self._opened = 0.0
-        self._newcomers: list[Takeover] = []
+        self._takeovers: list[Takeover] = []
         self._alarm: Alarm | None = None
 
     def start(self, nursery: trio.Nursery) -> None:
@@ -78,7 +78,7 @@ class Connector(LinkUser):
 
     def look_again(self) -> None:
         """idle_close or keep_alive may have changed, or allow."""
-        for each in (self._channel.connection, *(newcomer.connection for newcomer in self._newcomers)):
+        for each in (self._channel.connection, *(takeover.connection for takeover in self._takeovers)):
             if each and not within(each.host, self._channel.spec.options.allow):
                 each.close("it is not in allow")
         self.needed.set()
@@ -100,19 +100,19 @@ class Connector(LinkUser):
             log.warning("%s: turned away %s, which is not in allow", self._health.name, host)
         return admitted
 
-    async def _takes_over(self, newcomer: Takeover) -> bool:
-        self._newcomers.append(newcomer)
-        if len(self._newcomers) > _MOST_NEWCOMERS:
-            self._newcomers[-_MOST_NEWCOMERS - 1].connection.close("too many connections wait")
+    async def _takes_over(self, takeover: Takeover) -> bool:
+        self._takeovers.append(takeover)
+        if len(self._takeovers) > _MOST_TAKEOVERS:
+            self._takeovers[-_MOST_TAKEOVERS - 1].connection.close("too many connections wait")
         try:
-            return await newcomer.wins(by_staying=not self.answers) and bool(self._alarm)
+            return await takeover.wins(by_staying=not self.answers) and bool(self._alarm)
         finally:
-            self._newcomers.remove(newcomer)
+            self._takeovers.remove(takeover)
 
     def _left(self, connection: Connection) -> None:
         """Of a link that devices dial, which is now without a connection."""
-        if self._newcomers:
-            self._newcomers[-1].called.set()
+        if self._takeovers:
+            self._takeovers[-1].called.set()
         elif self._alarm:
             self.link_down(f"{connection.peer} left {self._channel.spec.link} ({connection.reason})")
 
@@ -127,8 +127,8 @@ class Connector(LinkUser):
         if not self._alarm:
             await trio.sleep_forever()
             return
-        newcomer = Takeover(connection, channel.units.question()) if channel.connection else None
-        if newcomer and not await self._takes_over(newcomer):
+        takeover = Takeover(connection, channel.units.question()) if channel.connection else None
+        if takeover and not await self._takes_over(takeover):
             if not channel.connection:
                 self._left(connection)
             return
@@ -139,16 +139,16 @@ class Connector(LinkUser):
             self._health.up()
         self._alarm.by(self._opened + SETTLED)
         channel.attach(connection)
-        if newcomer and newcomer.unanswered:
-            channel.expect_late(newcomer.unanswered)
+        if takeover and takeover.unanswered:
+            channel.expect_late(takeover.unanswered)
         try:
             await connection.pump(channel.receive)
         finally:
             if channel.connection is connection:
                 connection.proven |= self.answers > 0
-                self._brief = self._brief + 1 if self.answers == 1 else 0
+                self._one_shot = self._one_shot + 1 if self.answers == 1 else 0
                 by_bridge = connection.reason in (_IDLE, _RENEWED) or connection is self._given_up
-                channel.detach(connection.reason, routine=by_bridge or self._brief >= _HABIT)
+                channel.detach(connection.reason, routine=by_bridge or self._one_shot >= _ONE_SHOT_CONNECTIONS)
                 if channel.spec.link.listen:
                     self._left(connection)
 
@@ -163,7 +163,7 @@ class Connector(LinkUser):
         self._silences = 0 if heard else self._silences + 1
         wedged = self._silences >= _SILENT_BEFORE_REDIAL * spec.options.in_flight
         if spec.link.listen:  # it cannot be dialled again, so it is kept unless another waits
-            wedged = bool(self._newcomers) and (wedged or not (heard or self._channel.units.question()))
+            wedged = bool(self._takeovers) and (wedged or not (heard or self._channel.units.question()))
         if spec.link.serial:
             again = wedged and now >= self._opened + _REOPEN_AFTER
         else:

@@ -109,9 +109,9 @@ class Job:
     waiting: bool = False
     begun: bool = False  # part of a write has left, so the rest must follow
     bad: Fault | None = None  # what was wrong with the reply that came, if one did
-    doubted: bool = False  # a reply has come for this try, but it may be an earlier request's
+    ambiguous: bool = False  # a reply has come for this try, but it may be an earlier request's
     attempts: int = 0
-    doubts: int = 0
+    ambiguities: int = 0
     garbled: int = 0
     epoch: int = 0  # of its unit's queued writes
     generation: int = 0  # of its unit's cache

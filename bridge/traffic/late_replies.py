@@ -1,14 +1,16 @@
 """Getting back in step where replies carry no number. No I/O, and no clock of its own.
 
-A request that timed out may still be answered, so its reply is a debt. A unit answers in order, though it may skip:
+A request that timed out may still be answered, so it stays *outstanding*. A unit answers in order, though it may skip a
+request. That gives these rules for the unit's next reply:
 
-    a reply that fits no debt                  is the current request's, and cancels every debt
-    one that fits a debt                       pays it, and cancels those before it; it is not trusted
-    one that fits only debts that asked the    is as good as the current request's, which becomes a debt in their place
-      very same: a retry, or the same write
-    a whole timeout of quiet after a reply     the unit has nothing more to say
+    the reply fits                             it is
+    no outstanding request                     the current request's. The unit has skipped all the outstanding ones
+    an outstanding request                     not trusted. That request, and those before it, are no longer outstanding
+    only outstanding ones that asked the very  as good as the current request's own, which is then outstanding in their
+      same: a retry, or the same write           place
 
-A stall may have any length, so debts stand for as long as the unit is silent. They lapse some time after it has spoken.
+After a whole timeout of quiet that follows a reply, the unit has nothing more to say. A stall may have any length, so
+requests stay outstanding for as long as the unit is silent. They lapse some time after it has spoken.
 """
 
 import enum
@@ -27,7 +29,7 @@ _MOST = 64
 class Verdict(enum.Enum):
     TRUSTED = enum.auto()
     OLD = enum.auto()  # it cannot answer the current request, if there is one
-    DOUBTED = enum.auto()  # it could
+    AMBIGUOUS = enum.auto()  # it could
 
 
 @attrs.frozen
@@ -47,60 +49,61 @@ class Asked:
 
 
 @attrs.define
-class Account:
-    """What one unit owes, oldest first."""
+class _Backlog:
+    """The outstanding requests of one unit, oldest first."""
 
-    debts: list[Asked] = attrs.Factory(list)
-    incomplete: bool = False  # it owes more than the list holds, so replies cannot be counted off
+    requests: list[Asked] = attrs.Factory(list)
+    incomplete: bool = False  # more are outstanding than the list holds, so replies cannot be counted off
     span: float = 0.0  # TIMEOUTS_REMEMBERED of its timeouts
     added: float = 0.0
     ends: float = math.inf
 
 
 class LateReplies:
-    """By the key that a reply has, which is its unit. `owed` holds no account without debts."""
+    """By the key that a reply has, which is its unit. `outstanding` holds no backlog without requests."""
 
     def __init__(self) -> None:
-        self.owed: dict[Hashable, Account] = {}
+        self.outstanding: dict[Hashable, _Backlog] = {}
 
     def add(self, key: Hashable, asked: Asked, timeout: float, now: float, garbled: int = 0) -> None:
-        """`garbled` replies came while it waited: they paid something, though they cannot say what."""
-        account = self._account(key, now)
-        debts = [*account.debts, asked][0 if account.incomplete else garbled :]
-        account.span, account.added, account.ends = TIMEOUTS_REMEMBERED * timeout, now, math.inf
-        account.incomplete |= len(debts) > _MOST
-        self._keep(key, account, debts[-_MOST:])
+        """`garbled` replies came while it waited: each answered some request, though nobody can tell which."""
+        backlog = self._backlog(key, now)
+        requests = [*backlog.requests, asked][0 if backlog.incomplete else garbled :]
+        backlog.span, backlog.added, backlog.ends = TIMEOUTS_REMEMBERED * timeout, now, math.inf
+        backlog.incomplete |= len(requests) > _MOST
+        self._keep(key, backlog, requests[-_MOST:])
 
     def cancel(self, key: Hashable) -> None:
-        self.owed.pop(key, None)
+        self.outstanding.pop(key, None)
 
     def judge(self, key: Hashable, body: bytes, current: Asked | None, now: float) -> Verdict:
-        account = self._account(key, now)
-        account.ends = min(account.ends, now + account.span)
-        debts = account.debts
+        backlog = self._backlog(key, now)
+        backlog.ends = min(backlog.ends, now + backlog.span)
+        requests = backlog.requests
         answered = current if current and current.fits(body) else None
-        # It can shift no value, and a write that is doubted fails: one lost frame must not cost a write hours later.
-        harmless = answered and answered.exchange.parse(body) == b"" and now >= account.added + account.span
-        if account.incomplete:
-            return Verdict.TRUSTED if harmless else Verdict.DOUBTED if answered else Verdict.OLD
-        fitting = [each for each in debts if each.fits(body)]
+        # An acknowledgement can shift no value, and a write with an ambiguous reply fails.
+        # One lost frame must not cost a write hours later.
+        harmless = answered and answered.exchange.parse(body) == b"" and now >= backlog.added + backlog.span
+        if backlog.incomplete:
+            return Verdict.TRUSTED if harmless else Verdict.AMBIGUOUS if answered else Verdict.OLD
+        fitting = [each for each in requests if each.fits(body)]
         if not fitting:
-            self._keep(key, account, [] if answered else debts)
+            self._keep(key, backlog, [] if answered else requests)
             return Verdict.TRUSTED
-        rest = debts[debts.index(fitting[0]) + 1 :]
+        rest = requests[requests.index(fitting[0]) + 1 :]
         if answered and (harmless or all(answered.repeats(each) for each in fitting)):
-            self._keep(key, account, [*rest, answered])
+            self._keep(key, backlog, [*rest, answered])
             return Verdict.TRUSTED
-        self._keep(key, account, rest)
-        return Verdict.DOUBTED if answered else Verdict.OLD
+        self._keep(key, backlog, rest)
+        return Verdict.AMBIGUOUS if answered else Verdict.OLD
 
-    def _account(self, key: Hashable, now: float) -> Account:
-        account = self.owed.get(key)
-        return account if account and now < account.ends else Account()
+    def _backlog(self, key: Hashable, now: float) -> _Backlog:
+        backlog = self.outstanding.get(key)
+        return backlog if backlog and now < backlog.ends else _Backlog()
 
-    def _keep(self, key: Hashable, account: Account, debts: list[Asked]) -> None:
-        account.debts = debts
-        if debts:
-            self.owed[key] = account
+    def _keep(self, key: Hashable, backlog: _Backlog, requests: list[Asked]) -> None:
+        backlog.requests = requests
+        if requests:
+            self.outstanding[key] = backlog
         else:
             self.cancel(key)

@@ -7,12 +7,12 @@ from bridge.traffic.cover import Span
 from protocols.model import Area, Read
 
 REMEMBER = 3600.0  # then it is tried again: the device may have been replaced
-_FIRST_DOUBT = 10.0
+_FIRST_PERIOD = 10.0
 _MOST = 1024
 
 
 class LearnedLimits:
-    """Every lesson has an end, and `version` changes whenever a plan made before could now be another."""
+    """Every limit has an end, and `version` changes whenever a plan made before could now be another."""
 
     def __init__(self) -> None:
         self.version = 0
@@ -105,13 +105,13 @@ class LearnedLimits:
         return again
 
     def failed_joined(self, key: Hashable, now: float, *, sure: bool, heard: float = math.inf) -> None:
-        """Unless `sure`, the unit may only have been away, so the lesson is short and grows each time.
+        """Unless `sure`, the unit may only have been away, so the limit is short and grows each time.
 
         It grows only if the unit was `heard` since the last one began.
         """
         if key in self._apart and heard < self._apart[key][0] - self._apart[key][1]:
             del self._apart[key]
-        lasts = REMEMBER if sure else min(6 * self._apart[key][1], REMEMBER) if key in self._apart else _FIRST_DOUBT
+        lasts = REMEMBER if sure else min(6 * self._apart[key][1], REMEMBER) if key in self._apart else _FIRST_PERIOD
         end = self._until(now + lasts)
         self._apart[key] = end, lasts
 

@@ -9,14 +9,14 @@ from bridge.traffic.late_replies import Asked, LateReplies, Verdict
 from protocols.adapter import Reply
 from protocols.model import Cause, Fault
 
-WHOSE = Fault(Cause.BAD_REPLY, "a reply came, but it may be that of an earlier request which timed out")
+AMBIGUOUS_REPLY = Fault(Cause.BAD_REPLY, "a reply came, but it may be that of an earlier request which timed out")
 
 
 class Matching:
-    """It may instead be the request's own echo, or what a unit still owes. `job` is the one whose key the frame has."""
+    """A frame may instead be the request's own echo, or a late reply. `job` is the one whose key the frame has."""
 
     def __init__(self, health: Health) -> None:
-        self.debts, self.echo = LateReplies(), RequestEcho()
+        self.late, self.echo = LateReplies(), RequestEcho()
         self._health = health
 
     def is_echo(self, frame: bytes, reply: Reply, job: Job | None, *, idle: bool) -> bool:
@@ -27,15 +27,16 @@ class Matching:
         return is_echo
 
     def judge(self, reply: Reply, job: Job | None, now: float) -> Verdict:
-        verdict = self.debts.judge(reply.key, reply.body, Asked(job.exchange, job) if job else None, now)
-        if job and verdict is Verdict.DOUBTED:  # if it was an old one, this job's own is as long on its way again
-            job.doubted, job.bad = True, WHOSE
+        verdict = self.late.judge(reply.key, reply.body, Asked(job.exchange, job) if job else None, now)
+        if job and verdict is Verdict.AMBIGUOUS:
+            # If this was the late reply, the unit starts on the current request only now, so its timeout starts again.
+            job.ambiguous, job.bad = True, AMBIGUOUS_REPLY
             job.due = now + job.patience
         return verdict
 
-    def owe(self, key: Hashable, job: Job, now: float) -> None:
+    def expect_late(self, key: Hashable, job: Job, now: float) -> None:
         """The job has ended with no reply, which may yet come."""
         order = job.order
         if not order.unit.broadcast:
             asked = Asked(job.exchange, job, is_garbled=not job.bad and order.unit.liveness.garbles(order.key))
-            self.debts.add(key, asked, order.device.options.timeout, now, job.garbled)
+            self.late.add(key, asked, order.device.options.timeout, now, job.garbled)

@@ -72,13 +72,13 @@ def fetches(spec: DeviceSpec, read: Read) -> list[Read]:
 
 
 def plan_reads(
-    spec: DeviceSpec, parts: Iterable[Read], lessons: LearnedLimits, turnaround: float, *, blocks: bool = True
+    spec: DeviceSpec, parts: Iterable[Read], limits: LearnedLimits, turnaround: float, *, blocks: bool = True
 ) -> list[Transaction]:
     """`parts` come from `fetches`. Each distinct one is in exactly one transaction."""
     alone: list[Read] = []
     company: list[Read] = []
     for part in dict.fromkeys(parts):
-        goes_alone = part in lessons.refused or part in spec.read_whole or not spec.options.share_reads
+        goes_alone = part in limits.refused or part in spec.read_whole or not spec.options.share_reads
         (alone if goes_alone else company).append(part)
 
     def ranges(runs: Iterable[Run]) -> list[Transaction]:
@@ -98,34 +98,34 @@ def plan_reads(
     def is_small(run: Run) -> bool:
         return run.whole.size <= _SMALL and spec.driver.gather([run.whole]) is not None
 
-    runs = _runs(spec, company, lessons, turnaround, spec.max_hole)
+    runs = _runs(spec, company, limits, turnaround, spec.max_hole)
     plan = ranges(runs)
     if blocks and len(runs) > 1:
         # Either the holes are crossed first and what is left small becomes blocks, or the other way round.
-        tight = _runs(spec, company, lessons, turnaround, 0)
+        tight = _runs(spec, company, limits, turnaround, 0)
         if small := list(filter(is_small, tight)):
             large = [part for run in tight if not is_small(run) for part in run.parts]
             holes_first = with_blocks(list(filter(is_small, runs)), (run for run in runs if not is_small(run)))
-            blocks_first = with_blocks(small, _runs(spec, large, lessons, turnaround, spec.max_hole))
+            blocks_first = with_blocks(small, _runs(spec, large, limits, turnaround, spec.max_hole))
             plan = min(plan, holes_first, blocks_first, key=cost)
     return plan + ranges(Run.of([part]) for part in alone)
 
 
-def _runs(spec: DeviceSpec, parts: list[Read], lessons: LearnedLimits, turnaround: float, max_hole: float) -> list[Run]:
+def _runs(spec: DeviceSpec, parts: list[Read], limits: LearnedLimits, turnaround: float, max_hole: float) -> list[Run]:
     by_area: dict[Area, dict[tuple[int, int], list[Read]]] = defaultdict(lambda: defaultdict(list))
     for part in parts:
         by_area[part.area][part.start, part.start + part.size].append(part)
     runs = []
     for area, spans in by_area.items():
-        closed = (*spec.never_read, *spec.read_whole, *lessons.refused)
+        closed = (*spec.never_read, *spec.read_whole, *limits.refused)
         limit = spec.driver.limit(area, False)
         rules = Rules(
-            limit=lessons.limit(area, limit),
+            limit=limits.limit(area, limit),
             max_hole=max_hole,
             # Whoever gives a number wants the holes crossed, so then the fewest trips win.
             trip=_trip_in_bits(spec, area, limit, turnaround) if max_hole == math.inf else area.size,
             closed=[(each.start, each.start + each.size) for each in closed if each.area is area],
-            seams=[seam for where, seam in lessons.seams if where is area],
+            seams=[seam for where, seam in limits.seams if where is area],
         )
         runs += [Run.of([part for span in group for part in spans[span]]) for group in cover(spans, rules)]
     return runs

@@ -30,10 +30,10 @@ class JobQueue:
         self.reads = WaitingReads()
         self._urgent: deque[Job] = deque()
         self._writes: deque[Job] = deque()
-        self._doubtful: deque[Job] = deque()
-        self._doubtful_at = 0.0
-        self._briefest: list[tuple[float, int, Job]] = []  # the polls again, by period
-        self._briefest_next = False
+        self._suspect: deque[Job] = deque()
+        self._suspect_at = 0.0
+        self._fastest: list[tuple[float, int, Job]] = []  # the polls again, by period
+        self._fastest_next = False
         self._polls: list[tuple[float, int, Job]] = []
         self._clients: dict[object, deque[Job]] = {}
         self._readers: deque[object] = deque()  # each that has a lane, once, in the order of their turns
@@ -55,9 +55,9 @@ class JobQueue:
                 self._readers.append(_POLLS)
             self._add_poll(job, job.queued if caller.due is None else caller.due)
             if caller.period < math.inf:
-                if len(self._briefest) > 2 * len(self._polls) + 64:
-                    self._briefest = sorted(each for each in self._briefest if each[2].waiting)
-                heapq.heappush(self._briefest, (caller.period, self._serial, job))
+                if len(self._fastest) > 2 * len(self._polls) + 64:
+                    self._fastest = sorted(each for each in self._fastest if each[2].waiting)
+                heapq.heappush(self._fastest, (caller.period, self._serial, job))
         elif (lane := self._clients.get(caller)) is None:
             self._clients[caller] = deque((job,))
             self._readers.append(caller)
@@ -68,7 +68,7 @@ class JobQueue:
 
     def _add_write(self, job: Job) -> None:
         if job.may_time_out:
-            insort(self._doubtful, job, key=lambda each: (each.rank, not each.caller.urgent))
+            insort(self._suspect, job, key=lambda each: (each.rank, not each.caller.urgent))
         else:
             (self._urgent if job.caller.urgent else self._writes).append(job)
 
@@ -84,7 +84,7 @@ class JobQueue:
             if job.entry:
                 self.reads.remove(job)
         if not self.size:
-            for lane in (self._urgent, self._writes, self._doubtful, self._polls, self._briefest):
+            for lane in (self._urgent, self._writes, self._suspect, self._polls, self._fastest):
                 lane.clear()
             self._clients.clear()
             self._readers.clear()
@@ -93,13 +93,13 @@ class JobQueue:
         """A try has just cost a timeout. Its unit's other writes likely will too, so those for other units go first."""
         unit = job.order.unit
         if job.order.writes and unit.liveness.silences > 1:
-            self._doubtful_at = now + (now - job.sent)
+            self._suspect_at = now + (now - job.sent)
         self.sort_writes(unit)
 
     def sort_writes(self, unit: Unit) -> None:
         """It has fallen silent, or answers again."""
         own: list[Job] = []
-        for lane in (self._urgent, self._doubtful, self._writes):
+        for lane in (self._urgent, self._suspect, self._writes):
             own += (job for job in lane if job.order.unit is unit and job.waiting)
             others = [job for job in lane if job.order.unit is not unit]
             lane.clear()
@@ -131,8 +131,8 @@ class JobQueue:
             elif self._writes and (self._wrote < WRITES_IN_A_ROW or not self._waiting_reads):
                 job = self._writes.popleft()
                 self._wrote += job.waiting and self._waiting_reads > 0
-            elif self._doubtful and (not self._waiting_reads or self._is_doubtful_turn(now)):
-                job = self._doubtful.popleft()
+            elif self._suspect and (not self._waiting_reads or self._is_suspect_turn(now)):
+                job = self._suspect.popleft()
                 self._wrote += job.waiting and self._waiting_reads > 0 and not job.caller.urgent
             elif (job := self._next_read(now)).waiting:
                 self._wrote = 0
@@ -140,12 +140,12 @@ class JobQueue:
                 self.remove(job)
                 return job
 
-    def _is_doubtful_turn(self, now: float) -> bool:
-        job = self._doubtful[0]
+    def _is_suspect_turn(self, now: float) -> bool:
+        job = self._suspect[0]
         unit = job.order.unit
         # A waiting probe goes first. Its unit's sources cannot bring their fallbacks until it has decided.
         is_undecided = unit.prober and not unit.liveness.dead
-        in_time = not is_undecided and (job.rank is Rank.COMMAND or now >= self._doubtful_at)
+        in_time = not is_undecided and (job.rank is Rank.COMMAND or now >= self._suspect_at)
         return not job.waiting or (in_time and (self._wrote < WRITES_IN_A_ROW or job.caller.urgent))
 
     def _next_read(self, now: float) -> Job:
@@ -163,9 +163,9 @@ class JobQueue:
             self._readers.append(reader)
         return job
 
-    def _briefest_poll(self) -> Job | None:
-        while self._briefest:
-            job = heapq.heappop(self._briefest)[2]
+    def _fastest_poll(self) -> Job | None:
+        while self._fastest:
+            job = heapq.heappop(self._fastest)[2]
             if job.waiting and not job.order.unit.liveness.silences:
                 return job
         return None
@@ -175,9 +175,9 @@ class JobQueue:
             heapq.heappop(self._polls)
         due, _, job = self._polls[0]
         if job.waiting and due < now and not job.order.is_probe:
-            self._briefest_next = not self._briefest_next
-            if self._briefest_next and (briefest := self._briefest_poll()):
-                return briefest
+            self._fastest_next = not self._fastest_next
+            if self._fastest_next and (fastest := self._fastest_poll()):
+                return fastest
         while True:
             due, _, job = heapq.heappop(self._polls)
             silences = job.order.unit.liveness.silences
@@ -192,18 +192,18 @@ class JobQueue:
         lanes = (
             self._urgent,
             self._writes,
-            self._doubtful,
+            self._suspect,
             (job for _, _, job in self._polls),
             *self._clients.values(),
         )
         return list(dict.fromkeys(job for lane in lanes for job in lane if job.waiting))
 
-    def make_room(self, newcomer: Job) -> Job:
+    def make_room(self, new: Job) -> Job:
         """The job that a full queue turns away: the last of a client who holds more than a fair share."""
-        own = len(self._clients.get(newcomer.caller, ()))
+        own = len(self._clients.get(new.caller, ()))
         lane = max(self._clients.values(), key=len, default=None)
         while lane and len(lane) > own + 1:
             if (job := lane.pop()).waiting:
                 self.remove(job)
                 return job
-        return newcomer
+        return new

@@ -51,19 +51,19 @@ def share_out(run: Run, result: Result) -> Found:
     return {part: bits.take(result, part.start - run.whole.start, part.size) for part in run.parts}
 
 
-def search(run: Run, fault: Fault, lessons: LearnedLimits, now: float) -> Search:
+def search(run: Run, fault: Fault, limits: LearnedLimits, now: float) -> Search:
     """`fault` is what the whole run got."""
-    return search_runs([run], fault, lessons, now)
+    return search_runs([run], fault, limits, now)
 
 
-def search_runs(runs: Sequence[Run], fault: Fault, lessons: LearnedLimits, now: float) -> Search:
+def search_runs(runs: Sequence[Run], fault: Fault, limits: LearnedLimits, now: float) -> Search:
     """`fault` is what one transaction for all the runs got."""
     parts = [part for run in runs for part in run.parts]
     if len(parts) == 1 and fault.is_refusal:
-        lessons.failed_alone(parts[0], now)
+        limits.failed_alone(parts[0], now)
     if len(parts) == 1 or not may_be_its_shape(fault):
         return dict.fromkeys(parts, fault)
-    searcher = _Searcher(lessons, now)
+    searcher = _Searcher(limits, now)
     try:
         if _is_silence(fault):
             yield from searcher.scout(parts)
@@ -89,8 +89,8 @@ class _UnitLost(Exception):
 
 
 class _Searcher:
-    def __init__(self, lessons: LearnedLimits, now: float) -> None:
-        self._lessons, self._now = lessons, now
+    def __init__(self, limits: LearnedLimits, now: float) -> None:
+        self._limits, self._now = limits, now
         self._witness: Read | None = None  # what the unit has replied to
         self._suspect: Read | None = None  # a scout that met silence
 
@@ -99,8 +99,8 @@ class _Searcher:
 
         The scouts are two parts far apart, and others each time: the unit may ignore any of them.
         """
-        self._lessons.searches += 1
-        at = int(self._lessons.searches * _GOLDEN % 1 * len(parts))
+        self._limits.searches += 1
+        at = int(self._limits.searches * _GOLDEN % 1 * len(parts))
         for part in (parts[at], parts[(at + len(parts) // 2) % len(parts)]):
             if _is_sign_of_life((yield part)):
                 self._witness = part
@@ -112,7 +112,7 @@ class _Searcher:
         """A silence comes back only if the unit has replied to something else since. Raises _UnitLost."""
         result = yield read
         if isinstance(result, bytes):
-            self._lessons.answered(read)
+            self._limits.answered(read)
         if _is_sign_of_life(result):
             self._witness = read
         elif isinstance(result, Fault) and _is_silence(result):
@@ -151,7 +151,7 @@ class _Searcher:
             for part in group.parts:
                 found[part] = alone = result if len(group.parts) == 1 else (yield from self.ask(part))
                 if isinstance(alone, Fault) and may_be_its_shape(alone):
-                    self._lessons.failed_alone(part, self._now)
+                    self._limits.failed_alone(part, self._now)
         return found
 
     def _bisect(self, run: Run, fault: Fault, after: Fault | None) -> Search:
@@ -160,7 +160,7 @@ class _Searcher:
             if _is_silence(fault) and not (after and _is_silence(after)):  # it may be the first reply to be lost
                 result = yield from self.ask(run.whole)
             if isinstance(result, Fault) and may_be_its_shape(result):
-                self._lessons.failed_alone(run.whole, self._now)
+                self._limits.failed_alone(run.whole, self._now)
             return {run.whole: result}
         found: Found = {}
         middle, both_answer = len(run.parts) // 2, True
@@ -188,23 +188,23 @@ class _Searcher:
         if seam_answers and not is_whole:
             result = yield from self.ask(run.whole)
         if isinstance(result, Fault) and may_be_its_shape(result):
-            self._lessons.failed_together(run.whole, seam, self._now, seam_answers=seam_answers)
+            self._limits.failed_together(run.whole, seam, self._now, seam_answers=seam_answers)
 
 
 def recover(
-    run: Run, fault: Fault, lessons: LearnedLimits, caller: Caller, ask: Ask, done: Callable[[Found], None]
+    run: Run, fault: Fault, limits: LearnedLimits, caller: Caller, ask: Ask, done: Callable[[Found], None]
 ) -> None:
-    recover_runs([run], fault, lessons, caller, ask, done)
+    recover_runs([run], fault, limits, caller, ask, done)
 
 
 def recover_runs(
-    runs: Sequence[Run], fault: Fault, lessons: LearnedLimits, caller: Caller, ask: Ask, done: Callable[[Found], None]
+    runs: Sequence[Run], fault: Fault, limits: LearnedLimits, caller: Caller, ask: Ask, done: Callable[[Found], None]
 ) -> None:
     """Carry out a search."""
     # Its timeouts may outlast the client's patience, every time. So one search of a unit at a time is seen through.
-    if detached := not (caller.background or fault.is_refusal or lessons.searching):
-        caller, lessons.searching = Caller(caller.name), True
-    steps = search_runs(runs, fault, lessons, trio.current_time())
+    if detached := not (caller.background or fault.is_refusal or limits.searching):
+        caller, limits.searching = Caller(caller.name), True
+    steps = search_runs(runs, fault, limits, trio.current_time())
     results: list[Result | None] = []
     looping = False
 
@@ -221,7 +221,7 @@ def recover_runs(
                 read = next(steps) if last is None else steps.send(last)
             except StopIteration as end:
                 if detached:
-                    lessons.searching = False
+                    limits.searching = False
                 done(end.value)
                 return
             ask(read, caller, go_on)

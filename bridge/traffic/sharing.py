@@ -59,7 +59,7 @@ class WaitingReads:
                 same = (start, theirs.size) == (read.start, read.size)
                 if same or (
                     end - first <= min(order.limit, other.order.limit)
-                    and order.unit.lessons.may_join(read, theirs, Read(read.area, first, end - first))
+                    and order.unit.limits.may_join(read, theirs, Read(read.area, first, end - first))
                 ):
                     found.append(other)
                     low, high = first, end
@@ -86,14 +86,14 @@ def combine(jobs: list[Job], submit: Submit) -> Job:
 
     def done(result: Result) -> None:
         if isinstance(result, Fault) and not same:
-            recovery.recover(run, result, unit.lessons, caller, ask, hand_out)
+            recovery.recover(run, result, unit.limits, caller, ask, hand_out)
             return
         unit.shared_reads += len(jobs) - 1
         if same:
             for job in jobs:
                 job.done(result)
         else:
-            unit.lessons.answered(run.whole)
+            unit.limits.answered(run.whole)
             hand_out(recovery.share_out(run, result))
 
     cached = any(job.order.cached for job in jobs)
@@ -102,5 +102,5 @@ def combine(jobs: list[Job], submit: Submit) -> Job:
     else:
         order = Order.reading(spec, unit, run.whole, cached=cached)
     combined = Job(order, caller, done, jobs[0].queued, caller.deadline)
-    combined.attempts, combined.doubts = min(job.attempts for job in jobs), jobs[0].doubts
+    combined.attempts, combined.ambiguities = min(job.attempts for job in jobs), jobs[0].ambiguities
     return combined

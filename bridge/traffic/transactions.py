@@ -17,7 +17,7 @@ from bridge.traffic.unit import Unit
 from protocols import bits
 from protocols.model import Cause, Fault, Read, Result, Write
 
-_BLOCKS = "blocks"  # the lesson that a unit takes no scattered reads
+_BLOCKS = "blocks"  # the key of the learned limit that a unit takes no scattered reads
 _DRIFT = 0.1  # of the turnaround, before the plan is made anew
 
 
@@ -36,10 +36,10 @@ class CurrentTrips:
 
     def __call__(self) -> Sequence[Trip]:
         unit, now = self._unit, trio.current_time()
-        unit.lessons.forget_old(now)
+        unit.limits.forget_old(now)
         drifted = abs(unit.turnaround - self._turnaround) > _DRIFT * self._turnaround + 0.001
-        if unit.lessons.version != self._version or drifted:
-            self._version, self._turnaround = unit.lessons.version, unit.turnaround
+        if unit.limits.version != self._version or drifted:
+            self._version, self._turnaround = unit.limits.version, unit.turnaround
             self._trips = self._gatherer.plan(now)
         return self._trips
 
@@ -71,8 +71,8 @@ class Gatherer:
 
     def plan(self, now: float) -> list[Trip]:
         unit = self._unit
-        blocks = self._blocks and not unit.lessons.goes_apart(_BLOCKS, now)
-        plan = planner.plan_reads(self._spec, self._served_by, unit.lessons, unit.turnaround, blocks=blocks)
+        blocks = self._blocks and not unit.limits.goes_apart(_BLOCKS, now)
+        plan = planner.plan_reads(self._spec, self._served_by, unit.limits, unit.turnaround, blocks=blocks)
         return [self._range(each.runs[0]) if len(each.runs) == 1 else self._frame(each) for each in plan] + self._large
 
     def _slices(self, run: Run, at: int = 0) -> list[tuple[int, int, int]]:
@@ -88,7 +88,7 @@ class Gatherer:
                 if isinstance(result, Fault):
                     self._recover([run], result, caller, deliver_apart)
                     return
-                unit.lessons.answered(run.whole)
+                unit.limits.answered(run.whole)
                 unit.shared_reads += len(slices) - 1
                 deliver([(number, bits.take(result, start, size)) for number, start, size in slices])
 
@@ -111,7 +111,7 @@ class Gatherer:
                 ]
             )
 
-        recovery.recover_runs(runs, fault, unit.lessons, caller, ask, hand_out)
+        recovery.recover_runs(runs, fault, unit.limits, caller, ask, hand_out)
 
     def _frame(self, transaction: Transaction) -> Trip:
         order, unit = Order.sending(self._spec, self._unit, transaction.exchange), self._unit
@@ -123,15 +123,15 @@ class Gatherer:
         def trip(caller: Caller, deliver: Deliver, deliver_apart: Deliver) -> None:
             def judge(fault: Fault, results: list[tuple[int, Result]]) -> None:
                 all_served = not any(isinstance(result, Fault) for _, result in results)
-                if all_served and (recovery.is_final(fault) or unit.lessons.confirms(_BLOCKS)):
-                    unit.lessons.failed_joined(_BLOCKS, trio.current_time(), sure=fault.is_refusal)
+                if all_served and (recovery.is_final(fault) or unit.limits.confirms(_BLOCKS)):
+                    unit.limits.failed_joined(_BLOCKS, trio.current_time(), sure=fault.is_refusal)
                 deliver_apart(results)
 
             def done(result: Result) -> None:
                 if isinstance(result, Fault):
                     self._recover(transaction.runs, result, caller, partial(judge, result))
                     return
-                unit.lessons.worked_joined(_BLOCKS)
+                unit.limits.worked_joined(_BLOCKS)
                 unit.shared_reads += len(slices) - 1
                 deliver([(number, bits.take(result, start, size)) for number, start, size in slices])
 
@@ -147,10 +147,10 @@ def write_trips(spec: DeviceSpec, unit: Unit, submit: Submit, writes: Sequence[W
     def together(group: WriteGroup, caller: Caller, deliver: Deliver) -> None:
         def done(result: Result) -> None:
             if isinstance(result, bytes):
-                unit.lessons.worked_joined(group.key)
+                unit.limits.worked_joined(group.key)
             elif (recovery.may_be_its_shape(result) or result.cause is Cause.OFFLINE) and not unit.liveness.dead:
-                if recovery.is_final(result) or unit.lessons.confirms(group.key):
-                    unit.lessons.failed_joined(group.key, trio.current_time(), sure=False, heard=unit.condition.heard)
+                if recovery.is_final(result) or unit.limits.confirms(group.key):
+                    unit.limits.failed_joined(group.key, trio.current_time(), sure=False, heard=unit.condition.heard)
                 if result.is_refusal:  # after a silence it may have been done, and must not be sent again
                     in_turn(interlocked(writes, [alone(number) for number in group.numbers]))(caller, deliver)
                     return
@@ -164,7 +164,7 @@ def write_trips(spec: DeviceSpec, unit: Unit, submit: Submit, writes: Sequence[W
 
     trips: list[tuple[list[int], Trip]] = []
     for group in planner.plan_writes(spec, writes):
-        if len(group.numbers) == 1 or unit.broadcast or unit.lessons.goes_apart(group.key, trio.current_time()):
+        if len(group.numbers) == 1 or unit.broadcast or unit.limits.goes_apart(group.key, trio.current_time()):
             trips += map(alone, group.numbers)
         else:
             trips.append((group.numbers, partial(together, group)))

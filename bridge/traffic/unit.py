@@ -24,7 +24,7 @@ class Unit:
         self.health = Health(name, "idle")
         self.liveness = Liveness()
         self.history = WriteHistory()
-        self.lessons = LearnedLimits()
+        self.limits = LearnedLimits()
         self.condition = Condition()
         self.cache = Cache()
         self.cache_hits = self.shared_reads = 0

@@ -101,7 +101,7 @@ class Units:
         """By device and not by known unit, since a client may only listen."""
         alone, meant = len({spec.options.unit for spec in self.devices}) == 1, False
         for spec in self.devices:
-            # While a reply is awaited, a doubtful one is more likely that, from a device that loses its ids.
+            # While a reply is awaited, a frame that is not understood is more likely that reply, with a wrong id.
             if (notice := spec.driver.notice(reply)) and notice.message and (notice.understood or not awaiting):
                 # On a bus, another unit id is another device, unless it is one that no device can have.
                 sure = alone and (spec.driver.numbered or reply.unit == 0xFF)

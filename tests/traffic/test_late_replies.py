@@ -47,7 +47,7 @@ def test_more_debts_than_are_kept_are_all_doubted():
     debts = LateReplies()
     for now in range(200):
         debts.add(1, reading(now), 1, now)
-    assert {debts.judge(1, reply_to(reading(at)), reading(500), 200) for at in range(200)} == {Verdict.DOUBTED}
+    assert {debts.judge(1, reply_to(reading(at)), reading(500), 200) for at in range(200)} == {Verdict.AMBIGUOUS}
     debts.cancel(1)
     assert debts.judge(1, reply_to(reading(500)), reading(500), 202) is Verdict.TRUSTED
 
@@ -56,10 +56,10 @@ def test_a_reply_of_another_size_settles_everything():
     debts = LateReplies()
     debts.add(1, reading(0), 1, 0)
     assert debts.judge(1, reply_to(reading(5, 2)), reading(5, 2), 1) is Verdict.TRUSTED
-    assert not debts.owed
+    assert not debts.outstanding
 
 
-@pytest.mark.parametrize(("after", "verdict"), [(2, Verdict.DOUBTED), (12, Verdict.TRUSTED)])
+@pytest.mark.parametrize(("after", "verdict"), [(2, Verdict.AMBIGUOUS), (12, Verdict.TRUSTED)])
 def test_the_debt_that_an_answered_retry_leaves_lapses(after, verdict):
     debts, retried = LateReplies(), reading(0)
     debts.add(1, retried, 1, 0)
@@ -68,7 +68,7 @@ def test_the_debt_that_an_answered_retry_leaves_lapses(after, verdict):
 
 
 @pytest.mark.parametrize(
-    ("value", "after", "verdict"), [(1, 1, Verdict.TRUSTED), (2, 1, Verdict.DOUBTED), (2, 60, Verdict.TRUSTED)]
+    ("value", "after", "verdict"), [(1, 1, Verdict.TRUSTED), (2, 1, Verdict.AMBIGUOUS), (2, 60, Verdict.TRUSTED)]
 )
 def test_an_acknowledgement_is_doubted_only_soon_after_another_write_to_the_same_place(value, after, verdict):
     debts = LateReplies()
@@ -145,10 +145,10 @@ def test_each_late_reply_pays_one_debt_and_a_stray_frame_pays_none():
         debts.add(1, reading(at), 1, at)
     debts.judge(1, reply_to(reading(0, 2)), current, 2)
     verdicts = [debts.judge(1, reply_to(each), current, 2) for each in (reading(0), reading(1), current)]
-    assert verdicts == [Verdict.DOUBTED, Verdict.DOUBTED, Verdict.TRUSTED] and not debts.owed
+    assert verdicts == [Verdict.AMBIGUOUS, Verdict.AMBIGUOUS, Verdict.TRUSTED] and not debts.outstanding
 
 
-@pytest.mark.parametrize(("now", "verdict"), [(39, Verdict.DOUBTED), (41, Verdict.TRUSTED)])
+@pytest.mark.parametrize(("now", "verdict"), [(39, Verdict.AMBIGUOUS), (41, Verdict.TRUSTED)])
 def test_debts_lapse_ten_timeouts_after_the_unit_has_spoken(now, verdict):
     debts = LateReplies()
     for at in range(2):
@@ -157,7 +157,7 @@ def test_debts_lapse_ten_timeouts_after_the_unit_has_spoken(now, verdict):
     assert debts.judge(1, reply_to(reading(1)), reading(9), now) is verdict
 
 
-@pytest.mark.parametrize(("garbled", "verdict"), [(0, Verdict.DOUBTED), (1, Verdict.TRUSTED)])
+@pytest.mark.parametrize(("garbled", "verdict"), [(0, Verdict.AMBIGUOUS), (1, Verdict.TRUSTED)])
 def test_a_garbled_reply_pays_a_debt(garbled, verdict):
     debts = LateReplies()
     debts.add(1, reading(0), 1, 0, garbled)

@@ -30,22 +30,22 @@ class Meter:
 
     def __init__(self, asked, objects, fault):
         self.parts, self.objects, self.fault = [words(at) for at in sorted(asked)], objects, fault
-        self.lessons, self.sent = LearnedLimits(), []
+        self.limits, self.sent = LearnedLimits(), []
 
     def answer(self, read):
         self.sent.append(read)
         return self.fault if self.objects(numbers(read)) else held(read)
 
     def cycle(self, now=0):
-        self.lessons.forget_old(now)
+        self.limits.forget_old(now)
         self.sent, found = [], {}
-        for transaction in plan_reads(spec_of(max_hole="auto"), self.parts, self.lessons, 0.02):
+        for transaction in plan_reads(spec_of(max_hole="auto"), self.parts, self.limits, 0.02):
             (run,) = transaction.runs
             if isinstance(result := self.answer(run.whole), bytes):
-                self.lessons.answered(run.whole)
+                self.limits.answered(run.whole)
                 found |= share_out(run, result)
                 continue
-            steps = search(run, result, self.lessons, now)
+            steps = search(run, result, self.limits, now)
             try:
                 read = next(steps)
                 while True:
@@ -98,7 +98,7 @@ def test_an_ignored_block_of_rows_costs_the_others_no_cycle(first):
 def test_a_silent_unit_is_not_bisected():
     meter = Meter(range(50), lambda read: True, SILENT)
     assert set(meter.cycle().values()) == {SILENT}
-    assert len(meter.sent) == 3 and not meter.lessons.version
+    assert len(meter.sent) == 3 and not meter.limits.version
 
 
 def test_a_busy_unit_is_not_asked_again():
@@ -214,17 +214,17 @@ async def test_a_joined_write_that_met_silence_is_not_sent_again(rig, virtual_ti
 @pytest.mark.parametrize("at_once", [False, True])
 def test_a_search_serves_every_part_and_outlasts_only_a_client_who_met_silence(monkeypatch, fault, background, at_once):
     monkeypatch.setattr(trio, "current_time", lambda: 0)
-    parts, lessons, caller = [words(0), words(2)], LearnedLimits(), Caller("client", background)
+    parts, limits, caller = [words(0), words(2)], LearnedLimits(), Caller("client", background)
     waiting, callers, found = [], [], []
 
     def ask(read, asker, done):
-        callers.append((asker is not caller, lessons.searching))
+        callers.append((asker is not caller, limits.searching))
         done(held(read)) if at_once else waiting.append((read, done))
 
-    recover(Run.of(parts), fault, lessons, caller, ask, found.append)
+    recover(Run.of(parts), fault, limits, caller, ask, found.append)
     for read, done in waiting:
         done(held(read))
-    assert found == [{part: held(part) for part in parts}] and not lessons.searching
+    assert found == [{part: held(part) for part in parts}] and not limits.searching
     assert set(callers) == {(fault is SILENT and not background,) * 2}
 
 
@@ -239,9 +239,9 @@ def test_a_passing_trouble_or_a_death_teaches_no_size_and_no_hole(asked, failing
     meter = Meter(asked, lambda read: len(meter.sent) - 1 in failing, fault)
     meter.cycle()
     is_confirmed = failing == {0, 3} and len(asked) == 2  # the same read twice, with answers between and after
-    assert is_confirmed or not (meter.lessons.seams or meter.lessons.too_large)
+    assert is_confirmed or not (meter.limits.seams or meter.limits.too_large)
     if len(failing) > 5 and not fault.is_refusal:
-        assert not meter.lessons.refused and len(meter.sent) <= 5
+        assert not meter.limits.refused and len(meter.sent) <= 5
 
 
 @pytest.mark.parametrize("count", [2, 16, 100])
