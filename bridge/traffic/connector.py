@@ -1,6 +1,7 @@
 """Keeps a channel supplied with a connection: opened when needed, kept alive or closed when idle."""
 
 import logging
+from collections.abc import Callable
 from typing import Protocol
 
 import trio
@@ -30,10 +31,19 @@ class ConnectorClient(Protocol):
 
     spec: DeviceSpec
     health: Health
-    connection: Connection | None
-    offline: Fault | None
-    used: float
     units: Units
+
+    @property
+    def receive(self) -> Callable[[bytes], None]: ...
+
+    @property
+    def connection(self) -> Connection | None: ...
+
+    @property
+    def offline(self) -> Fault | None: ...
+
+    @property
+    def used(self) -> float: ...
 
     @property
     def busy(self) -> bool: ...
@@ -43,8 +53,6 @@ class ConnectorClient(Protocol):
     def expect_late(self, question: Question) -> None: ...
 
     def detach(self, reason: str, *, routine: bool = False) -> None: ...
-
-    def receive(self, data: bytes) -> None: ...
 
     def refuse_all(self, why: str) -> None: ...
 

@@ -121,14 +121,9 @@ class Job:
     untried: Sequence[Value] = ()  # its values that are new
     permit: Permit | None = None  # if it is expected to fail, and may be sent all the same
 
-    def unwanted(self, now: float) -> Fault | None:
-        if self.begun:
-            return None
-        if self.caller.gone:
-            return GONE
-        if now > self.deadline:
-            return self.bad or _EXPIRED
-        return None
+    def why_unwanted(self) -> Fault:
+        """For a job whose caller has gone, or whose deadline has passed."""
+        return GONE if self.caller.gone else self.bad or _EXPIRED
 
     def mark_tried(self) -> None:
         for value in self.untried:

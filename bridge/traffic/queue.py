@@ -28,6 +28,7 @@ class JobQueue:
     def __init__(self) -> None:
         self.size = 0
         self.reads = WaitingReads()
+        self.begun: deque[Job] = deque()  # These have had their turn, and have more to send. `size` leaves them out.
         self._urgent: deque[Job] = deque()
         self._writes: deque[Job] = deque()
         self._suspect: deque[Job] = deque()
@@ -107,8 +108,18 @@ class JobQueue:
         for job in own:
             self._add_write(job)
 
-    @property
-    def has_urgent(self) -> bool:
+    def interrupts(self, begun: Job) -> bool:
+        """Whether a waiting job goes before the next part of a long write: every urgent write does, and one other."""
+        if begun.order.exclusive and not begun.attempts:  # A read that is retried has nothing to protect yet.
+            return False
+        if self._has_urgent():
+            return True
+        if begun.let_by != begun.sent and self.may_interrupt(begun):
+            begun.let_by = begun.sent
+            return True
+        return False
+
+    def _has_urgent(self) -> bool:
         while self._urgent and not self._urgent[0].waiting:
             self._urgent.popleft()
         return bool(self._urgent)

@@ -8,16 +8,21 @@ from bridge.traffic.job import Order
 from bridge.traffic.takeover import Question
 from bridge.traffic.unit import Unit
 from protocols.adapter import Reply
-from protocols.model import Native, Read
+from protocols.model import Fault, Native, Read
 
 
 class Units:
+    """Invariant: `known` and `specs` have the same keys. A unit becomes known when it is first asked for."""
+
     def __init__(self) -> None:
         self.known: dict[int, Unit] = {}
         self.specs: dict[int, DeviceSpec] = {}
         # Given a device's name, the frame's unit id, the message, and whether no other device can have sent it.
         self.relay: Callable[[str, int | None, Native, bool], None] = lambda device, unit, message, sure: None
         self.devices: list[DeviceSpec] = []
+        self.offline: Fault | None = None  # why none of them can be reached, while the link is down
+        self.is_serial = False
+        self.longest_timeout = 0.0
 
     def get(self, spec: DeviceSpec, asked: int | None) -> Unit:
         number = spec.unit_for(asked)
@@ -35,6 +40,8 @@ class Units:
     def adopt(self, devices: list[DeviceSpec]) -> list[Unit]:
         """Give the units their new names. Returns those that no device names any more, which are forgotten."""
         self.devices, removed = devices, []
+        self.is_serial = bool(devices[0].link.char_time)
+        self.longest_timeout = max(device.options.timeout for device in devices)
         by_unit = {spec.options.unit: spec for spec in reversed(devices)}
         for number, unit in list(self.known.items()):
             if spec := by_unit.get(number) or by_unit.get(None):
@@ -67,8 +74,9 @@ class Units:
                 return spec, unit.number, spec.driver.read(read)
         return None
 
-    def written(self, order: Order, *, everywhere: bool) -> None:
-        """`everywhere`: a broadcast, or a TCP device, which may answer to every unit id from one memory."""
+    def written(self, order: Order) -> None:
+        """A broadcast changes every unit. So may any write to a TCP device, which may serve all ids from one memory."""
+        everywhere = order.unit.broadcast or order.device.driver.numbered
         for unit in self.known.values() if everywhere else (order.unit,):
             for write in order.changes or (None,):
                 unit.cache.drop(write)

@@ -13,10 +13,10 @@ from bridge.points.scaled import Group
 from bridge.points.spec import SubscriptionSpec
 from bridge.polling.spec import Row, polls
 from bridge.traffic import planner
-from bridge.traffic.channel import BROADCAST_QUIET
 from bridge.traffic.learned_limits import LearnedLimits
 from bridge.traffic.planner import ASSUMED_TURNAROUND
 from bridge.traffic.queue import WRITES_IN_A_ROW
+from bridge.traffic.transport import BROADCAST_QUIET
 from bridge.transfers.spec import TransferSpec
 from protocols import bits
 from protocols.adapter import Exchange
