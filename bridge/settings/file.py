@@ -8,6 +8,7 @@ from bridge.files.problems import Problems, Section
 from bridge.files.toml import Document
 from bridge.files.toml_limits import Keys
 from bridge.settings import maps
+from bridge.settings.places import Directory
 from bridge.values.points import fold
 from protocols import options
 
@@ -54,7 +55,7 @@ class File:
             if section := self.section(values, f"[[{kind}]]", kind, at):
                 yield section
 
-    def rows(self, kind: str, keys: type) -> Iterator[Section]:
+    def rows(self, kind: str, keys: type, devices: Directory | None = None) -> Iterator[Section]:
         """The [[kind]] tables, then the rows of the maps."""
         yield from self.tables(kind)
         try:
@@ -63,4 +64,4 @@ class File:
             self.top.error(f"{kind}s", f'{kind}s names a map, like "map.csv"; a table is written [[{kind}]]')
             return
         for name in names:
-            yield from maps.read(self.document.path.parent / name, keys, self.problems)
+            yield from maps.read(self.document.path.parent / name, keys, self.problems, devices)

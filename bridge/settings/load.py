@@ -109,8 +109,10 @@ def load(path: Path, source: bytes | None = None) -> Config:
     _refuse_circles(devices, device_tables)
 
     of_servers, of_devices = Directory("server", servers), Directory("device", devices)
-    routes = [spec for each in file.rows("route", RouteKeys) for spec in rows.read_routes(each, of_servers, of_devices)]
-    transfers = [spec for each in file.rows("transfer", TransferKeys) for spec in rows.read_transfers(each, of_devices)]
+    route_rows = file.rows("route", RouteKeys, of_devices)
+    routes = [spec for each in route_rows for spec in rows.read_routes(each, of_servers, of_devices)]
+    transfer_rows = file.rows("transfer", TransferKeys, of_devices)
+    transfers = [spec for each in transfer_rows for spec in rows.read_transfers(each, of_devices)]
     rows.check_routes(routes, problems)
     rows.check_transfers(transfers, of_devices, problems)
     parts = [part.resolve(draft) for part in parts]

@@ -12,13 +12,13 @@ from fractions import Fraction
 from functools import partial
 from pathlib import Path
 
-import attrs
-
 from bridge.devices.mapping import RangeKeys
 from bridge.devices.units import show_units
 from bridge.files.problems import BadFile, Problems, Section
 from bridge.files.tables import escapes, headers, sheets
 from bridge.files.tables.workbook import Moment, Unreadable
+from bridge.settings import older_maps
+from bridge.settings.older_maps import Table
 from protocols.options import keys_of, show_duration
 
 _HEADER_WITHIN = 50
@@ -28,23 +28,20 @@ _RISKY = ("=", "+", "-", "@", "'")  # a spreadsheet would run the first four, an
 _COMMA = re.compile(r"(?<=\d),(?=\d)")
 _GROUPED = re.compile(r"[.,]\d+[.,]\d")  # two separators in one number: left as written, for its parser to refuse
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}(?!\d).*")
+# Scripts may count the columns of an export, so these keep their order, and any newer key follows them.
+_EXPORTED = (
+    *("name", "serve", "from", "to", "count", "type", "as", "swap", "as_swap", "scale", "offset", "points", "stride"),
+    *("first_unit", "unit", "read_only", "max_age", "every", "write", "refresh", "on_fail", "preset", "on_plc_stop"),
+    *("on_exit", "status", "stale_after", "heartbeat", "comment"),
+)
 Row = tuple[int, dict[str, str]]
 
 
-@attrs.define
-class _Table:
-    """A header row and the rows down to the next."""
-
-    number: int
-    headings: list[str]
-    rows: list[tuple[int, list[object]]] = attrs.Factory(list)
+def _table(number: int, row: list[object]) -> Table:
+    return Table(number, [headers.heading(str(cell)) for cell in row])
 
 
-def _table(number: int, row: list[object]) -> _Table:
-    return _Table(number, [headers.heading(str(cell)) for cell in row])
-
-
-def _find_header(sheet: sheets.Sheet, keys: type) -> _Table | None:
+def _find_header(sheet: sheets.Sheet, keys: type) -> Table | None:
     try:
         for number, row in itertools.takewhile(lambda row: row[0] <= _HEADER_WITHIN, sheet.rows):
             if headers.is_header(row, keys):
@@ -54,7 +51,7 @@ def _find_header(sheet: sheets.Sheet, keys: type) -> _Table | None:
     return None
 
 
-def _tables(sheet: sheets.Sheet, table: _Table, keys: type) -> Iterator[_Table]:
+def _tables(sheet: sheets.Sheet, table: Table, keys: type) -> Iterator[Table]:
     for number, row in sheet.rows:
         if not headers.is_header(row, keys):
             if any(cell != "" for cell in row):
@@ -74,23 +71,22 @@ def _tables(sheet: sheets.Sheet, table: _Table, keys: type) -> Iterator[_Table]:
     yield table
 
 
-def _has_block(table: _Table, columns: dict[str, int], keys: type) -> bool:
-    ends = [columns[name] for name in headers.required(keys) if name in columns]
-    cells = (str(row[at]).strip() for _, row in table.rows for at in ends if at < len(row))
-    return any(cell and ":" not in cell for cell in cells)
+def _is_map(keys: type) -> bool:
+    """Or else the table is a points file."""
+    return "from" in keys_of(keys)
 
 
-def _columns(table: _Table, keys: type, where: str, problems: Problems) -> dict[str, int]:
-    """Where each key stands. Says what becomes of every other column."""
+def _columns(table: Table, keys: type, where: str, problems: Problems, *, is_old: bool) -> dict[str, int]:
+    """Where each key stands. Says what becomes of every other column, unless its heading begins with #."""
     columns: dict[str, int] = {}
     where, others = f"{where}:{table.number}", defaultdict[int, list[object]](list)
+    own = older_maps.own_columns(table, keys, is_old=is_old)
     for at, name in enumerate(table.headings):
-        if name in keys_of(keys) and columns.setdefault(name, at) != at:
+        if own.get(at):
+            problems.warn(where, own[at])
+        elif name in keys_of(keys) and at not in own and columns.setdefault(name, at) != at:
             problems.error(where, f"two columns are called {name}; remove one")
-    if "points" in columns and not _has_block(table, columns, keys):  # a map's own column, older than the key
-        del columns["points"]
-        problems.warn(where, "the column 'points' is ignored, since no row is a block")
-    known = {at for at, name in enumerate(table.headings) if name in keys_of(keys)}
+    known = {at for at, name in enumerate(table.headings) if name in keys_of(keys) or name.startswith("#")}
     for _, row in table.rows:
         for at, cell in enumerate(row):
             if at not in known and str(cell).strip():
@@ -108,8 +104,11 @@ def _columns(table: _Table, keys: type, where: str, problems: Problems) -> dict[
     return columns
 
 
-def _cell(name: str, cell: object, is_text: bool) -> str:
+def _cell(name: str, cell: object, is_text: bool, *, is_label: bool) -> str:
+    """A label changes no value, so one that shows an error must not stop the bridge."""
     if isinstance(cell, Unreadable):
+        if is_label:
+            return ""
         raise ValueError(f"{name}: {cell.why}")
     if isinstance(cell, Moment) and not is_text:
         raise ValueError(f"{name}: the spreadsheet turned this into a date or time; format the column as text")
@@ -129,33 +128,41 @@ def _cell(name: str, cell: object, is_text: bool) -> str:
     return written.strip("\u200b\ufeff")
 
 
-def _refuse_half_header(row: list[object], columns: dict[str, int], keys: type) -> None:
-    """For a row that lacks a required key, and so is no good as data."""
+def _half_header(row: list[object], columns: dict[str, int], keys: type) -> str | None:
+    """The complaint, if a row that lacks a required key names some other key."""
     texts = [columns.get(name) for name in headers.text_columns(keys)]
     for at, cell in enumerate(row):
         name = headers.heading(str(cell))
         key = name if name in keys_of(keys) else headers.certain_key(name, keys)
         if key and key not in _TEXT and at not in texts and columns.get(key) != at:
             needed = " and ".join(sorted(headers.required(keys)))
-            raise ValueError(f"{cell!r} looks like part of a header; name all columns in one row, with {needed}")
+            return f"{cell!r} looks like part of a header; name all columns in one row, with {needed}"
+    return None
 
 
-def _rows(sheet: sheets.Sheet, table: _Table, keys: type, where: str, problems: Problems) -> list[Row]:
-    columns = _columns(table, keys, where, problems)
+def _rows(
+    sheet: sheets.Sheet, table: Table, columns: dict[str, int], keys: type, where: str, problems: Problems
+) -> list[Row]:
     rows, texts, required = [], headers.text_columns(keys), headers.required(keys)
+    labels = texts if _is_map(keys) else ()
     for number, row in table.rows:
+        if labels and not sheet.delimiter and older_maps.is_leftover(row, columns, keys):
+            continue
         try:
             values = {
                 name: cell
                 for name, at in columns.items()
-                if at < len(row) and (cell := _cell(name, row[at], name in texts))
+                if at < len(row) and (cell := _cell(name, row[at], name in texts, is_label=name in labels))
             }
-            if sheet.delimiter and values and any(str(cell).strip() for cell in row[len(table.headings) :]):
+            is_remark = values.keys() <= set(labels)
+            if sheet.delimiter and not is_remark and any(str(cell).strip() for cell in row[len(table.headings) :]):
                 raise ValueError(
                     f"the row has more cells than the header; put quotes round any with {sheet.delimiter!r}"
                 )
-            if not values.keys() >= required:
-                _refuse_half_header(row, columns, keys)
+            if not values.keys() >= required and (complaint := _half_header(row, columns, keys)):
+                if not (labels and is_remark):
+                    raise ValueError(complaint)
+                problems.warn(f"{where}:{number}", f"this row is NOT APPLIED: {complaint}")
         except ValueError as error:
             problems.error(f"{where}:{number}", str(error))
             continue
@@ -202,17 +209,29 @@ def _settle_decimals(rows: list[Row], keys: type, delimiter: str, where: str, pr
     return [row for row in rows if row[0] not in refused]
 
 
-def _read_sheet(sheet: sheets.Sheet, first: _Table, keys: type, where: str, problems: Problems) -> Iterator[Section]:
+def _read_sheet(
+    sheet: sheets.Sheet, first: Table, keys: type, where: str, problems: Problems, devices: older_maps.Devices | None
+) -> Iterator[Section]:
     rows: list[Row] = []
     for table in _tables(sheet, first, keys):
-        rows += _rows(sheet, table, keys, where, problems)
+        is_old = devices is not None and older_maps.fits_first_release(table, keys, devices)
+        columns = _columns(table, keys, where, problems, is_old=is_old)
+        found = _rows(sheet, table, columns, keys, where, problems)
+        if is_old:
+            for number, notice in (
+                *older_maps.changed_columns(table, first, columns, keys),
+                *older_maps.changed_by_merging(found, columns, sheet.carried, keys),
+            ):
+                problems.warn(f"{where}:{number}", notice)
+        rows += found
         if len(rows) > sheets.MAX_ROWS:
             raise sheets.too_long(Path(where))
     for row, values in _settle_decimals(rows, keys, sheet.delimiter, where, problems):
         yield Section(values, partial(_locate, where, row), problems)
 
 
-def read(path: Path, keys: type, problems: Problems) -> Iterator[Section]:
+def read(path: Path, keys: type, problems: Problems, devices: older_maps.Devices | None = None) -> Iterator[Section]:
+    """A points file needs no `devices`."""
     no_header = f"no header row names the columns {' and '.join(sorted(headers.required(keys)))}"
     try:
         tried = [(sheet, _find_header(sheet, keys)) for sheet in sheets.readings(path)]
@@ -226,7 +245,7 @@ def read(path: Path, keys: type, problems: Problems) -> Iterator[Section]:
             problems.warn(str(path), notice)
         for sheet, table in found[:1] if found[0][0].delimiter else found:
             where = f"{path}[{sheet.name}]" if len(tried) > 1 and sheet.name else str(path)
-            yield from _read_sheet(sheet, table, keys, where, problems)
+            yield from _read_sheet(sheet, table, keys, where, problems, devices)
     except BadFile as error:
         if len(error.lines) > 1:
             raise
@@ -271,8 +290,7 @@ def show_cell(value: object) -> str:
 def write(rows: Iterable[RangeKeys], keys: type) -> str:
     """CSV that loads back the same, and that a spreadsheet shows as text."""
     fields = keys_of(keys)
-    first = [name for name in ("name", "serve", "from", "to") if name in fields]
-    names = [*first, *(name for name in fields if name not in (*first, "comment")), "comment"]
+    names = [name for name in dict.fromkeys((*_EXPORTED, *fields)) if name in fields]
     out = io.StringIO()
     writer = csv.writer(out)
     writer.writerow(names)

@@ -63,6 +63,14 @@ class Directory:
     def points(self, name: str) -> Points:
         return getattr(self[name], "points", NO_POINTS)
 
+    def names_group(self, text: str) -> bool:
+        return self._names.get(fold(text.partition(":")[0])) in self._groups
+
+    def names_point(self, text: str) -> bool:
+        written, _, spelled = text.partition(":")
+        station = self._stations.get(self._names.get(fold(written), ""))
+        return getattr(station, "points", NO_POINTS).get(spelled.strip()) is not None
+
     def name(self, key: str, written: str) -> str:
         name = written if written in self._stations else self._names.get(fold(written))
         if name is None:

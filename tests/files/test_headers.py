@@ -45,8 +45,9 @@ def test_a_table_means_what_it_shows(tmp_path, rows, merge):
         ("serve,from,Multiplier\nscada:hr0,plc:D0,0.1\n", "'multiplier' is NOT APPLIED"),
         ("serve,from,읽기 전용\nscada:hr0,plc:D0,true\n", "has the default read_only"),
         ("serve,from,Points\nscada:hr0,plc:D0,1\n", "'points' is ignored"),
+        ("serve,from,#value\n,,scale\nscada:hr0,plc:D0,10\n", ":2: this row is NOT APPLIED: 'scale' looks like"),
     ],
-    ids=range(12),
+    ids=range(13),
 )
 def test_what_is_not_read_is_named(tmp_path, content, words):
     (warning,) = loaded(tmp_path, content).warnings
@@ -58,7 +59,7 @@ def test_what_is_not_read_is_named(tmp_path, content, words):
     [
         (xlsx({"S": [[*ENDS, "scale"], [*A, "#DIV/0!"]]}), ":2: scale: the cell shows the error #DIV/0!"),
         (xlsx({"S": [[*ENDS, "scale"], [*A, "=1/10"]]}), ":2: scale: the formula =1/10 was never calculated"),
-        ("serve,from,value\n,,scale\nscada:hr0,plc:D0,10\n", ":2: 'scale' looks like part of a header"),
+        ("serve,from,type\n,,scale\nscada:hr0,plc:D0,i16\n", ":2: 'scale' looks like part of a header"),
         ('serve,from,scale\nscada:hr0,plc:D0,"1,250.5"\n', "'1,250.5' has a thousands separator; write 1250.5"),
         ("serve;from;scale\nscada:hr0;plc:D0;1.250,5\n", "'1.250,5' is not a number"),
         ("serve;from;count\nscada:hr0;plc:D0;1,5\n", "'1,5' is not a whole number"),
