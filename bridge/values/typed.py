@@ -35,6 +35,13 @@ def _truth(text: str) -> bool:
     return boolean({"on": 1, "off": 0}.get(text.lower(), text))
 
 
+def _fits_a_bit(text: str) -> bool:
+    try:
+        return number(text) in (0, 1)
+    except ValueError:
+        return False
+
+
 @attrs.frozen
 class TypedAddress:
     notation: Notation
@@ -60,10 +67,14 @@ class TypedAddress:
         return cls(notation, address, layout, text.strip())
 
     def for_writing(self, texts: list[str]) -> "TypedAddress":
-        """Settles an address that spells both a word and a bit. Only the values can: 1 would fit either."""
+        """Settles an address that spells both a word and a bit. A type or the values can, but 1 fits either."""
         if self.address.is_bit or not (bit := self.notation.as_bit(self.text)):
             return self
-        if self.layout or not any(text.lower() in _ONLY_FOR_BITS for text in texts):
+        says_bit = any(text.lower() in _ONLY_FOR_BITS for text in texts)
+        says_word = self.layout.kind != "bool" if self.layout else not all(map(_fits_a_bit, texts))
+        if says_word and not says_bit:
+            return self
+        if self.layout or not says_bit:
             raise ValueError(
                 f"{self.text} spells both a word and a bit; {ambiguity.both_spellings(self.notation, self.text)}"
             )

@@ -61,3 +61,11 @@ async def test_nor_does_the_write_command(rig):
     done = await rig.command("write", "xgt://127.0.0.1:$plc?cpu=xgk", "M00104", "on")
     assert "M10.4" in done.stdout
     assert plc.words("M", 10) + plc.words("M", 104) == [0x10, 0]
+
+
+@pytest.mark.parametrize(("values", "word"), [("1234", 1234), ("1 u16", 1), ("1 2", 1), ("0x1", 0), ("0 1", 0)])
+async def test_only_what_no_bit_could_mean_goes_to_the_word(rig, values, word):
+    plc = await rig.listen("plc", FakePlc())
+    await rig.start(device("plc", "xgt"))
+    assert BOTH in await rig.shell(f"write plc:M00104 {values}")
+    assert plc.words("M", 10) + plc.words("M", 104) == [0, word]
