@@ -24,6 +24,10 @@ class Notation(ABC):
     def writable(self, address: Address) -> bool:
         return True
 
+    def is_system(self, address: Address) -> bool:
+        """Whether the device keeps flags of its own there, which clients seldom mean to write."""
+        return False
+
     def as_bit(self, text: str) -> Address | None:
         """The bit that a word's address also spells, if it does. It is taken wherever a bit is needed."""
         return None
@@ -121,6 +125,10 @@ class Face(ABC):
     @abstractmethod
     def codec(self, serves: Callable[[int], bool]) -> ServerCodec:
         """A codec for one connection. `serves` tells our units from others on a shared bus."""
+
+    def whole_unit_warning(self, device: Notation) -> str | None:
+        """What these settings leave in doubt if the server is routed whole to such a device, and the mend."""
+        return None
 
 
 Steps = Generator[Exchange, bytes, Result]

@@ -72,7 +72,7 @@ class Reloader:
             if not failures:
                 log.info("%s done: %s is in force", what, self._bridge.config.path, extra={"always": True})
                 for line in self._bridge.config.warnings:
-                    log.warning("%s", line)
+                    log.warning("%s", line, extra={"always": True})
             finished.set()
 
         # In a task of the bridge's: the console that asked may go, or be replaced by this very change.

@@ -177,5 +177,9 @@ class Builtin(ABC):
         """The places on other devices that it uses, by any names that `build` knows."""
         return {}
 
+    def whole_unit_warning(self, units: Collection[int]) -> str | None:
+        """What these settings leave in doubt if a server serves it whole under these unit ids, and the mend."""
+        return None
+
     @abstractmethod
     def build(self, name: str, places: dict[str, Place], host: Host) -> Device: ...

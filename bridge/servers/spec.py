@@ -20,6 +20,12 @@ class ServerOptions:
     frame_timeout: float | None = key(period, None)
     idle_timeout: float = key(duration, 0.0)
 
+    @property
+    def lets_write(self) -> bool:
+        """Whether any client at all may write."""
+        has_role = self.roles is None or any(granted == "write" for _, granted in self.roles)
+        return has_role and not self.read_only and self.allow_write != ()
+
     def rights(self, host: str | None, role: str | None) -> str:
         """What a client may do: "write", "read" or "none"."""
         granted = "write" if self.roles is None else dict(self.roles).get(role or "", "none")

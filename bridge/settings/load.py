@@ -15,7 +15,7 @@ from bridge.links.spec import LinkSpec
 from bridge.routing.spec import RouteKeys, RouteSpec
 from bridge.servers.spec import ServerSpec
 from bridge.settings import rows, stations
-from bridge.settings.checks import busload, loops, own_server, serial_lines, wide_writes
+from bridge.settings.checks import busload, first_release, loops, own_server, serial_lines, wide_writes
 from bridge.settings.config import Config, ConsoleKeys, ConsoleSpec
 from bridge.settings.file import File
 from bridge.settings.part import Draft, Part
@@ -140,6 +140,8 @@ def load(path: Path, source: bytes | None = None) -> Config:
     open_servers = {name: spec for name, spec in good_servers.items() if name not in closed}
     own_server.warn(good_devices, open_servers, device_tables)
     wide_writes.warn(routes, transfers, good_servers, good_devices, problems)
+    first_release.warn_of_whole_units(routes, good_servers, good_devices, server_tables, device_tables)
+    first_release.warn_of_joined_writes(transfers, good_devices, device_tables)
     loops.warn(transfers, good_devices, problems)
     for warning in busload.overloads(transfers, draft.subscriptions, good_devices):
         problems.warn(str(path), warning)

@@ -15,6 +15,7 @@ from bridge.routing.spec import RouteKeys, RouteSpec, by_unit
 from bridge.servers.spec import ServerSpec
 from bridge.settings import blocks, conversions
 from bridge.settings.blocks import End, Leg
+from bridge.settings.checks import first_release
 from bridge.settings.maps import show_number
 from bridge.settings.places import AlreadyReported, Directory
 from bridge.transfers.spec import USUAL_REFRESH, TransferKeys, TransferSpec
@@ -56,6 +57,7 @@ def read_routes(section: Section, servers: Directory, devices: Directory) -> lis
             ranges, at = leg.ranges, leg.ranges.target.at
             writable = ranges.source.point.writable if ranges.source.point else notation.writable(ranges.source.at)
             found.append(RouteSpec(*_fields(ranges), keys, keys.read_only or not writable))
+            first_release.warn_of_system_area(section, found[-1], server, devices[ranges.source.name])
             if leg.padding:
                 pad = Address(at.area, at.start + ranges.target_extent)
                 there = Place(target.place.name, pad, f"{target.place.name}:{server.notation.format(pad)}")

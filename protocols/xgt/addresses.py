@@ -77,6 +77,10 @@ class XgtNotation(Notation):
             spelled = f"{names.label(area.name, self.family)}{word}"
         return f"{spelled}.{bit:X}" if address.is_bit else spelled
 
+    def is_system(self, address: Address) -> bool:
+        first = self.family.user_flags
+        return address.area.name == "F" and (first is None or address.start < first * 16)
+
     def as_bit(self, text: str) -> Address | None:
         found = _FIVE_DIGITS.fullmatch(text.strip().upper())
         # An XGI has words past 9999, and XG5000 never spells its bits so: only padding raises a doubt there.

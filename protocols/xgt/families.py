@@ -19,6 +19,7 @@ class Family:
     iec: bool
     max_bytes: int = 1400
     hex_bits: bool = False  # %MX172C is word 172, bit C; otherwise a bit's number is word * 16 + bit
+    user_flags: int | None = None  # the first word of F that is the user's, where that is the same for every model
 
     @property
     def letters(self) -> str:
@@ -28,7 +29,7 @@ class Family:
 FAMILIES = {
     family.name: family
     for family in (
-        Family("xgk", 0xA0, 1, iec=False),
+        Family("xgk", 0xA0, 1, iec=False, user_flags=1024),
         Family("xgb", 0xB0, 2, iec=False, max_bytes=512, hex_bits=True),
         Family("xec", 0xB4, 2, iec=True, max_bytes=512),
         Family("xgi", 0xA4, 5, iec=True),

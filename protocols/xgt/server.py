@@ -91,3 +91,11 @@ class XgtFace(Face):
 
     def codec(self, serves: Callable[[int], bool]) -> ServerCodec:
         return XgtServer(FAMILIES[self.cpu] if self.cpu else None, strict_bcc=self.strict_bcc, plc_info=self.plc_info)
+
+    def whole_unit_warning(self, device: Notation) -> str | None:
+        if self.cpu or not (isinstance(device, XgtNotation) and device.family.hex_bits):
+            return None
+        return (
+            "with no cpu, names reach the XGB as they are, so an XGK client's M172.C is M276.4, where release 1.0 made "
+            'it M172.C; write cpu = "xgk" here if the clients are set up for an XGK, or cpu = "xgb" if for an XGB'
+        )

@@ -1,6 +1,7 @@
 """The keys of the `eztcp` built-in, and the address map that follows from them."""
 
 import re
+from collections.abc import Collection
 from typing import ClassVar
 
 import attrs
@@ -139,6 +140,16 @@ class EzTcpSettings(Builtin):
     @property
     def dialect(self) -> str:
         return DIALECT
+
+    def whole_unit_warning(self, units: Collection[int]) -> str | None:
+        usual = 0xFF if self.traits.fixed_map else 1
+        if not self.notify or self.notify_unit is not None or usual in units:
+            return None
+        sent = min(set(units) - {0}, default=0)
+        return (
+            f"its notifications carry unit id {sent}, where release 1.0 sent {usual}; "
+            f"write notify_unit = {sent} or notify_unit = {usual}, whichever the clients expect"
+        )
 
     def resolve(self, place: Resolver) -> dict[str, Place]:
         found = {}

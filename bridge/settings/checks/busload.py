@@ -121,7 +121,7 @@ def plan_links(
             (device, plan), wanted = planned[source], list[Group](each.reads for each in poll)
             plan.polled.append((device, every, wanted))
             plan.reads += _reads(device, every, wanted)
-    for (name, every, _), writes in _batches(groups, planned).items():
+    for (name, every, _), writes in write_batches(groups, planned).items():
         device, plan = planned[name]
         plan.writes += [Sent(device, exchange, every) for exchange in _write_exchanges(device, writes)]
     return [plan for plan in plans if plan.reads or plan.writes or any(each.name in routed for each in plan.devices)]
@@ -177,7 +177,7 @@ def _largest_read(device: DeviceSpec) -> Sent | None:
     return Sent(device, device.driver.read(Read(probe.area, 0, device.driver.limit(probe.area, False))), math.inf)
 
 
-def _batches(groups: Sequence[list[Row]], names: Collection[str]) -> dict[tuple[str, float, object], list[Write]]:
+def write_batches(groups: Sequence[list[Row]], names: Collection[str]) -> dict[tuple[str, float, object], list[Write]]:
     """The writes that are planned together, by device, period and occasion. Only on the named devices."""
     batches: dict[tuple[str, float, object], list[Write]] = defaultdict(list)
 

@@ -12,7 +12,7 @@ from tests.rig import STORE, device, transfer
 
 DEVICES = STORE + "".join(
     [
-        device("a", connect="127.0.0.1:1", unit=1),
+        device("a", connect="127.0.0.1:1", unit=1, write_function="keep"),
         device("alias", connect="127.0.0.1:1"),
         device("neighbour", connect="127.0.0.1:1", unit=2),
         device("b", connect="127.0.0.1:2"),
