@@ -5,14 +5,16 @@ from collections.abc import Callable
 import trio
 
 
-class Condition:
+class ConditionVariable:
+    """Like `trio.Condition`, but it has no lock, so a plain callback can notify it."""
+
     def __init__(self) -> None:
         self._waiting = trio.lowlevel.ParkingLot()
 
     def notify_all(self) -> None:
         self._waiting.unpark_all()
 
-    async def wait_for(self, condition: Callable[[], object]) -> None:
-        """The condition is looked at now, and after each ring."""
-        while not condition():
+    async def wait_for(self, predicate: Callable[[], object]) -> None:
+        """Test the predicate now and after each notification. If it is true now, no other task gets to run."""
+        while not predicate():
             await self._waiting.park()

@@ -11,7 +11,7 @@ import trio
 from bridge.daemon.runtime import Bridge
 from bridge.devices.base import Device
 from bridge.devices.writes import Ordered, WritePart, prepare
-from bridge.loop.condition import Condition
+from bridge.loop.condition import ConditionVariable
 from bridge.mqtt.command import Refused, WriteCommand, parse
 from bridge.mqtt.spool import Spool
 from bridge.steps import PATIENCE, Caller, Done, perform
@@ -40,7 +40,7 @@ class Commands:
     def __init__(self, bridge: Bridge, spool: Spool) -> None:
         self.writable: dict[str, Points] = {}
         self.results: deque[tuple[str, bytes]] = deque(maxlen=_MOST_RESULTS)  # by device, until they are sent
-        self.changed = Condition()
+        self.changed = ConditionVariable()
         self.done = self.failed = 0
         self._bridge, self._spool = bridge, spool
         self._queues: dict[str, deque[_Job]] = {}

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable
 
 import trio
 
-from bridge.loop.condition import Condition
+from bridge.loop.condition import ConditionVariable
 from bridge.mqtt.payloads import DeadbandFilter, Sample, SpoolEntry
 from bridge.mqtt.plan import Policy
 from bridge.points.spec import SubscriptionSpec
@@ -21,7 +21,7 @@ class Intake:
         self._rounds: deque[Round] = deque()
         self._waiting = 0  # points
         self._filters: dict[SubscriptionSpec, DeadbandFilter] = {}
-        self._changed = Condition()
+        self._changed = ConditionVariable()
 
     def follow(self, subscriptions: Iterable[SubscriptionSpec]) -> None:
         self._filters = {each: self._filters[each] for each in subscriptions if each in self._filters}

@@ -9,7 +9,7 @@ import trio
 
 from bridge.daemon.runtime import Bridge
 from bridge.links.link import LinkError
-from bridge.loop.condition import Condition
+from bridge.loop.condition import ConditionVariable
 from bridge.mqtt import ledger
 from bridge.mqtt.commands import Commands
 from bridge.mqtt.intake import Intake
@@ -39,7 +39,7 @@ class Mqtt(Service):
         self._intake, self._commands = Intake(self._spool.put), Commands(bridge, self._spool)
         self._session: BrokerSession | None = None
         self._complaints: dict[str, tuple[str, float]] = {}  # of this connection, by kind
-        self._finishing, self._ended = False, Condition()
+        self._finishing, self._ended = False, ConditionVariable()
 
     async def prepare(self) -> None:
         def try_lock() -> None:

@@ -8,7 +8,7 @@ from functools import partial
 
 import trio
 
-from bridge.loop.condition import Condition
+from bridge.loop.condition import ConditionVariable
 from bridge.mqtt import payloads
 from bridge.mqtt.command import MOST_BYTES, Refused
 from bridge.mqtt.commands import Commands
@@ -30,7 +30,7 @@ class BrokerSession:
         self._plan, self._prefix = plan, plan.broker.prefix
         self._spool, self._commands, self._tell = spool, commands, tell
         self._sender = Sender(self.wire, spool, tally, tell)
-        self._changed = Condition()
+        self._changed = ConditionVariable()
         self._leaving, self._has_ended = False, False
         self._scope = trio.CancelScope()
         self._retained: dict[str, bytes] = {}  # by device: the command that the broker retains

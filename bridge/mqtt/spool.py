@@ -12,7 +12,7 @@ from typing import TypeVar
 
 import trio
 
-from bridge.loop.condition import Condition
+from bridge.loop.condition import ConditionVariable
 from bridge.mqtt.database import Message
 from bridge.mqtt.payloads import SpoolEntry
 from bridge.mqtt.store import MOST_IN_MEMORY, OVERHEAD, SpoolStore
@@ -32,7 +32,7 @@ class Spool:
         self.acknowledged = 0  # the broker has every message up to this id
         self.taken: list[int] = []  # later ids that it has too, until the next commit
         self.committed = 0  # the newest id that may be sent
-        self.changed = Condition()  # after each commit
+        self.changed = ConditionVariable()  # after each commit
         self._waiting: deque[SpoolEntry] = deque()
         self._waiting_bytes = 0
         self._skipped: Counter[str] = Counter()

@@ -17,7 +17,7 @@ from paho.mqtt.subscribeoptions import SubscribeOptions
 
 from bridge.links.certificates import explain
 from bridge.links.connection import error_text
-from bridge.loop.condition import Condition
+from bridge.loop.condition import ConditionVariable
 from bridge.mqtt.broker import Broker
 
 KEEP_ALIVE = 5
@@ -49,14 +49,14 @@ class Wire:
 
     def __init__(self, broker: Broker, receive: Callable[[str, bytes, bool], None]) -> None:
         self.broker, self.is_v5 = broker, broker.version == "5"
-        self.changed = Condition()  # after anything is heard
+        self.changed = ConditionVariable()  # after anything is heard
         self.is_accepted = False
         self._receive = receive
         self._answers: dict[int, Answer] = {}
         self._window, self._largest, self._silence = _WINDOW, math.inf, 2.0 * KEEP_ALIVE
         self._heard, self._why = math.inf, ""
         self._awake = math.inf
-        self._to_write, self._descriptor = Condition(), -1
+        self._to_write, self._descriptor = ConditionVariable(), -1
         version = MQTTProtocolVersion.MQTTv5 if self.is_v5 else MQTTProtocolVersion.MQTTv311
         # The session is clean, so the broker keeps no command for a bridge that is away.
         self._client = _Client(
