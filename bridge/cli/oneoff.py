@@ -2,6 +2,7 @@
 
 import json
 import logging
+import math
 import sys
 import time
 from collections.abc import Callable, Sequence
@@ -18,9 +19,11 @@ from bridge.links.link import LinkError
 from bridge.observe.columns import aligned
 from bridge.observe.logs import printable
 from bridge.points import named
+from bridge.points.store import PointStore
+from bridge.points.writes import WriteRefused, any_writable, check_values
 from bridge.steps import Caller, Step, next_tick, perform
 from bridge.traffic.device import WireDevice
-from bridge.values.points import Point
+from bridge.values.points import Point, Value
 from bridge.values.typed import TypedAddress, wrote
 from protocols.modbus.addresses import COIL, NOTATION
 from protocols.modbus.eztcp import frames
@@ -83,18 +86,36 @@ async def _by_address(device: WireDevice, typed: TypedAddress, count: int) -> _R
     return _ReadOutput(rows, ["=".join(row) for row in rows], fields)
 
 
+def _store_of(device: WireDevice) -> PointStore:
+    store, name = PointStore(), device.spec.name
+    store.configure({name: device}, {name: device.spec.points})
+    return store
+
+
 async def _by_name(device: WireDevice, points: list[Point]) -> _ReadOutput:
-    readings = await named.read_points(device, None, points, "user")
+    readings = await _store_of(device).read(device.spec.name, [point.name for point in points], patience=math.inf)
     if fault := named.common_fault(readings):
         raise LinkError(_explained(device, fault) if fault.cause is not Cause.DEVICE or fault.code else fault.detail)
-    found = [(point.name, point, reading) for point, reading in zip(points, readings, strict=True)]
-    fields = {
-        name: {"unit": point.unit}
-        | ({"value": None, "error": each.detail} if isinstance(each, Fault) else {"value": each})
-        for name, point, each in found
-    }
-    rows, brief = [named.row(*each) for each in found], [named.brief(*each) for each in found]
+    fields: dict[str, dict[str, object]] = {}
+    for each in readings:
+        fields[each.point.name] = {"unit": each.point.unit, "value": each.value}
+        if each.fault:
+            fields[each.point.name]["error"] = each.fault.detail
+    rows = [named.row(each.point.name, each) for each in readings]
+    brief = [named.brief(each.point.name, each) for each in readings]
     return _ReadOutput(rows, brief, {"points": fields}, named.shortfall(readings))
+
+
+async def _write_by_name(device: WireDevice, point: Point, text: str) -> Value:
+    store, values = _store_of(device), {point.name: text}
+    try:
+        result = await store.write(device.spec.name, values, any_writable, patience=math.inf, as_text=True)
+        written = named.written_value(result)
+    except WriteRefused as refusal:
+        written = refusal.fault or Fault(Cause.VALUE, str(refusal))
+    if isinstance(written, Fault):
+        raise LinkError(_explained(device, written) if written.code else written.detail)
+    return written
 
 
 async def read(
@@ -148,7 +169,9 @@ async def write(url: DeviceUrl, address: str, values: list[str], kind: str | Non
     def wanted(spec: DeviceSpec) -> Point | TypedAddress:
         if spec.points.get(address) and values[1:]:
             raise ValueError(f"{address} takes one value; put text with spaces in quotes")
-        point = named.writable_point(spec, [address], values[0])
+        point = named.point_to_write(spec, [address])
+        if point:  # A bad value is refused before the link is opened.
+            check_values(spec.points, {point.name: values[0]}, as_text=True)
         if point and (kind or swap != "none"):
             raise ValueError(named.OWN_TYPE)
         return point or TypedAddress.parse(spec.notation, address, kind, swap).for_writing(values)
@@ -170,9 +193,7 @@ async def write(url: DeviceUrl, address: str, values: list[str], kind: str | Non
             shown, place = what.written(values), address + what.settled()
             fields["values"] = what.for_json(shown)
         else:
-            written = await named.write_point(device, None, what, values[0], "user")
-            if isinstance(written, Fault):
-                raise LinkError(_explained(device, written) if written.code else written.detail)
+            written = await _write_by_name(device, what, values[0])
             shown, place = [named.with_unit(what, written)], address
             fields |= {"values": [written], "unit": what.unit}
     print(json.dumps(fields) if as_json else printable(wrote(shown, place)))

@@ -1,4 +1,4 @@
-"""read, write and watch. They go through the bridge's own queues."""
+"""The commands read, write and watch. A name goes to the point store, and an address straight to its device."""
 
 import itertools
 import math
@@ -12,6 +12,8 @@ from bridge.console.traffic import BOUNDED, clock
 from bridge.daemon.runtime import Bridge
 from bridge.devices.spec import DeviceSpec
 from bridge.points import named
+from bridge.points.reading import Reading
+from bridge.points.writes import WriteRefused, any_writable
 from bridge.settings.places import Directory
 from bridge.steps import PATIENCE, Caller, Step, next_tick, perform
 from bridge.values import kinds
@@ -49,13 +51,14 @@ class Values:
         }
 
     def _devices(self, written: str) -> tuple[list[str], bool]:
-        """A group's members or one device, and whether it is a group."""
+        """The devices that a name means, and whether it is a group's name."""
         directory = Directory("device", self._bridge.config.devices)
-        members = directory.members(name := parsed(partial(directory.name, ""), written))
+        name = parsed(partial(directory.name, ""), written)
+        members = directory.members(name)
         return list(members) or [name], bool(members)
 
     def complete(self, typed: str) -> list[str]:
-        """What a place that begins so could be."""
+        """The devices or points that the typed text could be the beginning of."""
         written, colon, start = typed.partition(":")
         if not colon:
             devices = self._bridge.config.devices
@@ -66,14 +69,17 @@ class Values:
             found = self._bridge.config.devices[self._devices(written)[0][0]].points.starting(start)
         except CommandError:
             return []
-        # With the last, the few that are offered share no more of a beginning than all do.
-        return [f"{written}:{name}" for name in found[: _MOST_COMPLETIONS - 1] + found[_MOST_COMPLETIONS - 1 :][-1:]]
+        if len(found) > _MOST_COMPLETIONS:
+            # The shell fills in the beginning that the offers share. With the last name, that is right for all.
+            found = [*found[: _MOST_COMPLETIONS - 1], found[-1]]
+        return [f"{written}:{name}" for name in found]
 
     def _typed(self, call: Call, name: str) -> tuple[TypedAddress, list[str]]:
         place, *rest = call.words
         kind = call.options.get("type")
         is_text = kind and kinds.string_length(kind)
-        if rest and not is_value(rest[-1]) and not is_text and (rest[1:] or kinds.is_kind(rest[-1])):
+        may_end_in_type = rest and not is_text and not is_value(rest[-1])
+        if may_end_in_type and (len(rest) > 1 or kinds.is_kind(rest[-1])):
             kind = parsed(kinds.kind, rest.pop())
         notation, swap = self._bridge.config.devices[name].notation, call.options.get("swap", "none")
         return parsed(partial(TypedAddress.parse, notation, kind=kind, swap=swap), place.partition(":")[2]), rest
@@ -105,20 +111,21 @@ class Values:
         step = self._bridge.device(name).reader(call.options.get("unit"), parsed(typed.read, count))
         return typed.rows(await self._perform(step), count)
 
-    async def _by_name(self, call: Call, points: list[Point]) -> list[tuple[str, Point, named.Reading]]:
-        names, is_group = self._devices(call.words[0].partition(":")[0])
-        found: list[tuple[str, Point, named.Reading]] = []
-        # All at once, since a reload may take a name away while another member is read.
-        for name, device in [(name, self._bridge.device(name)) for name in names]:
-            readings = await named.read_points(device, call.options.get("unit"), points, "console", PATIENCE)
-            if not is_group and (fault := named.common_fault(readings)):
-                raise Failed(fault.detail)
-            before = f"{name}:" * is_group
-            found += [(before + point.name, point, each) for point, each in zip(points, readings, strict=True)]
-        return found
+    async def _by_name(self, call: Call, points: list[Point]) -> list[tuple[str, Reading]]:
+        """Each reading, with the name that it is shown by."""
+        devices, is_group = self._devices(call.words[0].partition(":")[0])
+        names = [point.name for point in points]
+        found = await self._bridge.points.read_each(devices, names, who="console", unit=call.options.get("unit"))
+        if is_group:
+            return [(f"{device}:{each.point.name}", each) for device, readings in found.items() for each in readings]
+        (readings,) = found.values()
+        if fault := named.common_fault(readings):
+            raise Failed(fault.detail)
+        return [(each.point.name, each) for each in readings]
 
     def _one_device(self, call: Call, what: str) -> str:
-        names, is_group = self._devices(written := call.words[0].partition(":")[0])
+        written = call.words[0].partition(":")[0]
+        names, is_group = self._devices(written)
         if is_group:
             raise invalid(f"{written} is a group, and {what} one device, like {names[0]}")
         return names[0]
@@ -129,20 +136,35 @@ class Values:
             return
         found = await self._by_name(call, points)
         await call.out.table([], [named.row(*each) for each in found])
-        if missing := named.shortfall([reading for _, _, reading in found]):
+        if missing := named.shortfall([reading for _, reading in found]):
             raise Failed(missing)
 
     async def _write(self, call: Call) -> None:
-        name, unit = self._one_device(call, "a write goes to"), call.options.get("unit")
-        spec, (place, *more, value) = self._bridge.config.devices[name], call.words
-        if point := parsed(partial(named.writable_point, spec, value=value), [place.partition(":")[2], *more]):
-            if call.options.keys() & {"type", "swap"}:
-                raise invalid(named.OWN_TYPE)
-            written = await named.write_point(self._bridge.device(name), unit, point, value, "console", PATIENCE)
-            if isinstance(written, Fault):
-                raise Failed(written.detail)
-            await call.out.text(wrote([named.with_unit(point, written)], " ".join([place, *more])))
-            return
+        name = self._one_device(call, "a write goes to")
+        place, *more, _ = call.words
+        spec = self._bridge.config.devices[name]
+        if point := parsed(partial(named.point_to_write, spec), [place.partition(":")[2], *more]):
+            await self._write_by_name(call, name, point)
+        else:
+            await self._write_by_address(call, name)
+
+    async def _write_by_name(self, call: Call, device: str, point: Point) -> None:
+        *place, value = call.words
+        store, unit = self._bridge.points, call.options.get("unit")
+        check = partial(store.check_write, device, allowed=any_writable, who="console", unit=unit, as_text=True)
+        pending = parsed(check, {point.name: value})
+        if call.options.keys() & {"type", "swap"}:
+            raise invalid(named.OWN_TYPE)
+        try:
+            written = named.written_value(await pending.carry_out())
+        except WriteRefused as refusal:
+            raise Failed(str(refusal)) from None
+        if isinstance(written, Fault):
+            raise Failed(written.detail)
+        await call.out.text(wrote([named.with_unit(point, written)], " ".join(place)))
+
+    async def _write_by_address(self, call: Call, name: str) -> None:
+        place, unit = call.words[0], call.options.get("unit")
         typed, values = self._typed(call, name)
         typed = parsed(typed.for_writing, values)
         step = self._bridge.device(name).writer(unit, parsed(typed.write, values))
@@ -151,7 +173,7 @@ class Values:
         await call.out.text(wrote(typed.written(values), place + typed.settled()))
 
     async def _line(self, call: Call, *, warn: bool) -> str:
-        if points := self._points(call):  # anew each round, to follow a reload
+        if points := self._points(call):  # They are looked up for each round, since a reload may change them.
             return "  ".join(named.brief(*each) for each in await self._by_name(call, points))
         return "  ".join("=".join(row) for row in await self._by_address(call, warn=warn))
 

@@ -21,6 +21,7 @@ from bridge.devices.base import Broken, Device
 from bridge.devices.spec import BuiltinSpec, DeviceSpec
 from bridge.links.link import Link, LinkError
 from bridge.observe.trace import Tap
+from bridge.points.store import PointStore
 from bridge.polling.polling import Polling
 from bridge.routing.route import Route
 from bridge.routing.router import Router
@@ -53,12 +54,13 @@ class Bridge:
         self.servers: dict[str, Server] = {}
         self.channels: dict[object, Channel] = {}
         self.devices: dict[str, Device] = {}
-        self.polling = Polling(nursery)
+        self.points = PointStore()
         self.services: dict[object, Service] = {}
         self._consoles = consoles
         self._specs: dict[str, DeviceSpec | BuiltinSpec] = {}
         self._setup, self._supervisor = _Setup(), Supervisor(nursery)
         self._lock = trio.Lock()
+        self.polling = Polling(nursery, self.points, self._lock)
         self._stopping = False
         self._former_devices: dict[Machine, DeviceSpec] = {}  # out of the configuration, but rows retire on them
         self._former_channels: list[Channel] = []  # the same; a reload may take one back
@@ -67,7 +69,8 @@ class Bridge:
 
     def check_invariants(self) -> None:
         """Raises AssertionError. It holds between any two events, also in the middle of a reload."""
-        self.polling.rows.check_invariants()
+        self.points.check_invariants()
+        self.polling.check_invariants()
         for channel in (*self.channels.values(), *self._former_channels):
             channel.check_invariants()
             channel.link.check_invariants()
@@ -219,9 +222,7 @@ class Bridge:
         self._retiring = {*self._retiring, *self._former_channels, *old_servers} - {*setup.channels.values()}
         self._switch(config, setup, kept)
         self._launch()
-        retirements = await self.polling.switch(
-            transfers, config.subscriptions if config else [], setup.machines, self.devices
-        )
+        retirements = await self.polling.switch(transfers, setup.machines, self.devices)
         retired = trio.Event()
         self._retired = [*(each for each in self._retired if not each.is_set()), retired]
         self.nursery.start_soon(self._retire, retirements, channels, old_servers, retired)
@@ -297,6 +298,7 @@ class Bridge:
             setup.channels[line].units.relay = self._relay
             devices |= {each.name: WireDevice(each, setup.channels[line]) for each in specs if each.name not in kept}
         self.devices = {name: devices.get(name) or self._build(name) for name in self._specs}
+        self.points.configure(self.devices, {name: spec.points for name, spec in self._specs.items()})
         if config:
             self.config = config
             for name, server in self.servers.items():

@@ -1,36 +1,53 @@
-"""From the polls' rounds to entries for the spool, outside the links' traffic."""
+"""From the point store's rounds to entries for the spool. The work is done in a task, outside the links' traffic."""
 
 from collections import deque
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import trio
 
 from bridge.loop.condition import ConditionVariable
 from bridge.mqtt.payloads import DeadbandFilter, Sample, SpoolEntry
-from bridge.mqtt.plan import Policy
-from bridge.points.spec import SubscriptionSpec
-from bridge.points.subscription import Round
+from bridge.mqtt.plan import Feed
+from bridge.points.reading import Round
+from bridge.points.store import PointStore
+from bridge.points.subscription import Subscription
 
-_AT_ONCE = 100  # points decoded without letting the traffic run
-_BEHIND = 50_000  # points waiting, beyond which the traffic must wait instead, or memory would grow
+_AT_ONCE = 100  # So many points are decoded before the traffic gets its turn.
+_BEHIND = 50_000  # With more points than this waiting, the traffic must wait instead, or memory would grow.
 
 
 class Intake:
-    def __init__(self, put: Callable[[SpoolEntry], None]) -> None:
-        self._put = put
-        self._rounds: deque[Round] = deque()
-        self._waiting = 0  # points
-        self._filters: dict[SubscriptionSpec, DeadbandFilter] = {}
+    """Invariant: it has one subscription for each feed, and `_waiting` counts the points of the unfinished rounds."""
+
+    def __init__(self, store: PointStore, put: Callable[[SpoolEntry], None]) -> None:
+        self._store, self._put = store, put
+        self._subscriptions: dict[Feed, Subscription] = {}
+        self._rounds: deque[tuple[Round, DeadbandFilter | None]] = deque()
+        self._waiting = 0
         self._changed = ConditionVariable()
 
-    def follow(self, subscriptions: Iterable[SubscriptionSpec]) -> None:
-        self._filters = {each: self._filters[each] for each in subscriptions if each in self._filters}
+    def follow(self, feeds: Sequence[Feed]) -> None:
+        """A feed that a reload leaves as it is keeps its subscription, and so its schedule and its filter."""
+        for feed in self._subscriptions.keys() - set(feeds):
+            self._subscriptions.pop(feed).close()
+        for feed in feeds:
+            if feed not in self._subscriptions:
+                self._subscriptions[feed] = self._subscribe(feed)
 
-    def hear(self, made: Round) -> None:
-        if isinstance(made.spec.purpose, Policy):
-            self._rounds.append(made)
-            self._waiting += len(made.results)
-            self._changed.notify_all()
+    def _subscribe(self, feed: Feed) -> Subscription:
+        spec = feed.subscription
+        deadband = DeadbandFilter(feed.policy, spec.every) if feed.policy.on_change else None
+        names = [point.name for point in spec.points]
+        return self._store.subscribe(spec.device, names, spec.every, partial(self._queue, deadband))
+
+    def _queue(self, deadband: DeadbandFilter | None, readings: Round) -> None:
+        self._rounds.append((readings, deadband))
+        self._waiting += len(readings)
+        self._changed.notify_all()
+
+    def stop(self) -> None:
+        self.follow([])
 
     async def drain(self) -> None:
         await self._changed.wait_for(lambda: not self._waiting)
@@ -39,23 +56,16 @@ class Intake:
         decoded = 0
         while True:
             await self._changed.wait_for(lambda: self._rounds)
-            made, sample = self._rounds.popleft(), Sample()
+            readings, deadband = self._rounds.popleft()
             try:
-                for point, result in zip(made.spec.points, made.results, strict=True):
-                    sample.add(point, result)
+                sample = Sample()
+                for reading in readings:
+                    sample.add(reading)
                     decoded += 1
                     if not decoded % _AT_ONCE and self._waiting < _BEHIND:
                         await trio.lowlevel.checkpoint()
-                if self._is_news(made.spec, sample):
-                    self._put(SpoolEntry.of(made.spec.device, made.time, sample))
+                if not deadband or deadband.passes(sample, trio.current_time()):
+                    self._put(SpoolEntry.of(readings.device, readings.source_time, sample))
             finally:
-                self._waiting -= len(made.results)
+                self._waiting -= len(readings)
                 self._changed.notify_all()
-
-    def _is_news(self, spec: SubscriptionSpec, sample: Sample) -> bool:
-        assert isinstance(spec.purpose, Policy)
-        if not spec.purpose.on_change:
-            return True
-        if not (deadband := self._filters.get(spec)):
-            deadband = self._filters[spec] = DeadbandFilter(spec.purpose, spec.every)
-        return deadband.passes(sample, trio.current_time())

@@ -9,7 +9,7 @@ import attrs
 from bridge.daemon.runtime import Bridge
 from bridge.files.problems import Section
 from bridge.mqtt.broker import read_broker
-from bridge.mqtt.plan import MqttPlan, Policy, Publication, by_device, default_spool, resolve_publication
+from bridge.mqtt.plan import MqttPlan, Publication, by_device, default_spool, feeds_of, resolve_publication
 from bridge.mqtt.settings import MqttKeys, PublishKeys
 from bridge.observe.wording import first_few
 from bridge.settings.part import Draft, Part, Services
@@ -31,7 +31,7 @@ def _read_plan(section: Section, draft: Draft) -> MqttPlan | None:
     if os.path.exists(spool) and (not os.path.isfile(spool) or spool in [draft.folder / at for at in named if at]):
         section.error("spool", f'spool: {spool} is something else; name a file of its own, like "spool.db"')
     try:
-        return MqttPlan(read_broker(keys, draft.folder), spool, keys.spool_size, {}, {})
+        return MqttPlan(read_broker(keys, draft.folder), spool, keys.spool_size)
     except OptionError as error:
         section.refuse(error)
         return None
@@ -53,8 +53,7 @@ def _read_publications(draft: Draft) -> list[Publication]:
 
 def _row(prefix: str, publication: Publication) -> list[str]:
     first, last = publication.subscriptions[0], publication.subscriptions[-1]
-    policy, how = first.purpose, f"every {show_duration(first.every)}"
-    assert isinstance(policy, Policy)
+    policy, how = publication.policy, f"every {show_duration(first.every)}"
     if policy.on_change:
         how += " on change" + f" over {policy.deadband:g}" * bool(policy.deadband)
         how += f", refresh {show_duration(policy.refresh)}"
@@ -84,9 +83,10 @@ class MqttPart(Part):
 
     def resolve(self, draft: Draft) -> Self:
         found = _read_publications(draft)
-        draft.subscriptions += dict.fromkeys(subscription for each in found for subscription in each.subscriptions)
+        feeds = feeds_of(found)
+        draft.subscriptions += [feed.subscription for feed in feeds]
         points, writable = by_device(found, only_writable=False), by_device(found, only_writable=True)
-        return type(self)(attrs.evolve(self.plan, points=points, writable=writable), found)
+        return type(self)(attrs.evolve(self.plan, feeds=feeds, points=points, writable=writable), found)
 
     def services(self, bridge: Bridge) -> Services:
         from bridge.mqtt.service import Mqtt  # here, so that `check` loads neither paho nor SQLite
@@ -96,7 +96,7 @@ class MqttPart(Part):
             assert isinstance(part, MqttPart)
             return part.plan
 
-        return {_SERVICE: partial(Mqtt, self.plan, in_force, bridge)}
+        return {_SERVICE: partial(Mqtt, self.plan, in_force, bridge.points)}
 
     def tables(self) -> list[tuple[tuple[str, ...], list[list[str]]]]:
         broker = self.plan.broker

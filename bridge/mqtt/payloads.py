@@ -8,26 +8,24 @@ import attrs
 
 from bridge.mqtt.plan import Policy
 from bridge.observe.wording import utc_stamp
+from bridge.points.reading import Reading
 from bridge.values.points import Point, Value
-from protocols.model import Fault, Result
 
 _encode = json.JSONEncoder(ensure_ascii=False, allow_nan=False, separators=(",", ":")).encode
 
 
 @attrs.define
 class Sample:
-    """A round, decoded."""
+    """A round, as the two fields of its message."""
 
     values: dict[str, Value] = attrs.Factory(dict)
-    bad: dict[str, str] = attrs.Factory(dict)
+    bad: dict[str, str] = attrs.Factory(dict)  # The quality of each point that has no value.
 
-    def add(self, point: Point, result: Result) -> None:
-        if isinstance(result, Fault):
-            self.bad[point.name] = result.cause.value
-        elif isinstance(value := point.decode(result), Fault):
-            self.bad[point.name] = "invalid"
+    def add(self, reading: Reading) -> None:
+        if reading.value is None:
+            self.bad[reading.point.name] = reading.quality.value
         else:
-            self.values[point.name] = value
+            self.values[reading.point.name] = reading.value
 
 
 @attrs.frozen

@@ -18,7 +18,7 @@ _REFRESH = 60.0
 
 @attrs.frozen
 class Policy:
-    """When a round is worth a message. It is the purpose of each of this part's subscriptions."""
+    """Which rounds are published. The fields are those keys of [[publish]]."""
 
     on_change: bool
     deadband: float
@@ -26,11 +26,20 @@ class Policy:
 
 
 @attrs.frozen
+class Feed:
+    """What one [[publish]] table asks of one device."""
+
+    subscription: SubscriptionSpec
+    policy: Policy
+
+
+@attrs.frozen
 class Publication:
     """One [[publish]] table."""
 
-    source: str
-    subscriptions: tuple[SubscriptionSpec, ...]  # one for each device
+    source: str  # A device or a group.
+    subscriptions: tuple[SubscriptionSpec, ...]  # One for each device.
+    policy: Policy
     writable: tuple[Point, ...]
 
 
@@ -39,8 +48,9 @@ class MqttPlan:
     broker: Broker
     spool: Path
     spool_size: int
-    points: dict[str, Points]  # by device: all that is published or writable
-    writable: dict[str, Points]  # only of the devices that have some
+    feeds: tuple[Feed, ...] = ()
+    points: dict[str, Points] = attrs.Factory(dict)  # By device, every point that is published or writable.
+    writable: dict[str, Points] = attrs.Factory(dict)  # A device that has no writable point is left out.
 
 
 def default_spool(config: Path) -> Path:
@@ -75,15 +85,22 @@ def resolve_publication(keys: PublishKeys, devices: Directory) -> Publication:
     if locked := next((each.name for each in writable if not each.writable), None):
         raise OptionError("writable", f"{locked} is read-only; if the device takes it, set writable in the points file")
     policy = Policy(keys.on_change, float(keys.deadband or 0), keys.refresh or max(_REFRESH, keys.every))
-    return Publication(source, tuple(SubscriptionSpec(name, chosen, keys.every, policy) for name in names), writable)
+    subscriptions = tuple(SubscriptionSpec(name, chosen, keys.every) for name in names)
+    return Publication(source, subscriptions, policy, writable)
+
+
+def feeds_of(publications: list[Publication]) -> tuple[Feed, ...]:
+    """Two tables that ask the same of a device make one feed, so that nothing is published twice."""
+    feeds = (Feed(subscription, each.policy) for each in publications for subscription in each.subscriptions)
+    return tuple(dict.fromkeys(feeds))
 
 
 def by_device(publications: list[Publication], *, only_writable: bool) -> dict[str, Points]:
     found: dict[str, list[Point]] = {}
     for each in publications:
         for subscription in each.subscriptions:
-            found.setdefault(subscription.device, []).extend(
-                each.writable + (() if only_writable else subscription.points)
-            )
-    alike = {points: Points(points) for points in set(map(tuple, found.values()))}  # a group shares one
-    return {name: alike[tuple(points)] for name, points in found.items() if points}
+            points = each.writable if only_writable else each.writable + subscription.points
+            found.setdefault(subscription.device, []).extend(points)
+    # The members of a group have the same points, so they share one `Points`, which saves memory.
+    shared = {points: Points(points) for points in set(map(tuple, found.values()))}
+    return {name: shared[tuple(points)] for name, points in found.items() if points}

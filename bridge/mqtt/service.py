@@ -7,7 +7,6 @@ from contextlib import suppress
 
 import trio
 
-from bridge.daemon.runtime import Bridge
 from bridge.links.link import LinkError
 from bridge.loop.condition import ConditionVariable
 from bridge.mqtt import ledger
@@ -21,6 +20,7 @@ from bridge.mqtt.status import Counts, describe
 from bridge.mqtt.wire import Lost
 from bridge.observe.health import Health
 from bridge.observe.service_status import ServiceFault, ServiceStatus
+from bridge.points.store import PointStore
 from bridge.settings.part import Service
 
 log = logging.getLogger(__name__)
@@ -32,11 +32,11 @@ _LAST_COMMANDS, _LAST_MESSAGES, _LAST_COMMIT = 2.0, 1.5, 10.0
 class Mqtt(Service):
     health: Health
 
-    def __init__(self, plan: MqttPlan, in_force: Callable[[], MqttPlan], bridge: Bridge) -> None:
+    def __init__(self, plan: MqttPlan, in_force: Callable[[], MqttPlan], store: PointStore) -> None:
         self.health = Health("mqtt")
-        self._plan, self._in_force, self._bridge = plan, in_force, bridge
+        self._plan, self._in_force = plan, in_force
         self._spool, self._tally = Spool(plan.spool, plan.spool_size), Tally()
-        self._intake, self._commands = Intake(self._spool.put), Commands(bridge, self._spool)
+        self._intake, self._commands = Intake(store, self._spool.put), Commands(store, self._spool)
         self._session: BrokerSession | None = None
         self._complaints: dict[str, tuple[str, float]] = {}  # of this connection, by kind
         self._finishing, self._ended = False, ConditionVariable()
@@ -58,9 +58,7 @@ class Mqtt(Service):
         for each in self._unapplied():
             log.warning("mqtt: %s", each)
         self._spool.store.limit, self._commands.writable = plan.spool_size, plan.writable
-        self._intake.follow(self._bridge.config.subscriptions)
-        if self._intake.hear not in (listeners := self._bridge.polling.listeners):
-            listeners.append(self._intake.hear)
+        self._intake.follow(plan.feeds)
         if self._session:
             self._session.follow(plan)
 
@@ -77,7 +75,7 @@ class Mqtt(Service):
         self._finishing, spool = True, self._spool
         with trio.move_on_after(_LAST_COMMANDS):
             await self._commands.finish()
-        self._bridge.polling.listeners.remove(self._intake.hear)
+        self._intake.stop()
         with trio.move_on_after(_LAST_MESSAGES):
             await self._intake.drain()
             await spool.commit()

@@ -1,1 +1,1 @@
-"""Values by name: reading, writing and watching points."""
+"""Values by name. `store.PointStore` is the one way to read, write and watch them."""

@@ -1,34 +1,46 @@
-"""The last that a poll has heard of one point."""
+"""The last result that a poll has given for one point."""
 
 import math
+import time
 
-from bridge.values.points import Point, Value
+import trio
+
+from bridge.points.reading import Quality, Reading, decode
+from bridge.values.points import Point
 from protocols.model import Fault, Result
 
 
 class LatestValue:
-    """It keeps the bytes, and decodes them only for someone who looks."""
+    """Invariant: it holds the data of the last read that succeeded, and a fault only if a later read has failed.
 
-    __slots__ = ("_data", "device", "every", "fault", "given", "point")
+    Most values are never looked at, so it keeps the bytes and decodes them on demand.
+    """
+
+    __slots__ = ("_data", "_fault", "_given", "device", "every", "point")
 
     def __init__(self, device: str, point: Point, every: float) -> None:
         self.device, self.point, self.every = device, point, every
-        self.given = -math.inf  # when the device last gave data, by Trio's clock
-        self.fault: Fault | None = None  # of the last read
         self._data: bytes | None = None
+        self._given = -math.inf  # When the device gave the data, by Trio's clock.
+        self._fault: Fault | None = None
+
+    def check_invariants(self) -> None:
+        assert (self._data is None) == (self._given == -math.inf), f"{self.point.name} has data or a time, not both"
 
     def note(self, result: Result, given: float) -> None:
         if isinstance(result, Fault):
-            self.fault = result
+            self._fault = result
         else:
-            self.fault, self._data, self.given = None, result, given
+            self._fault, self._data, self._given = None, result, given
 
-    def look(self, now: float) -> tuple[Value | None, str]:
-        """The last value, and its quality: good, waiting, stale, invalid, or the cause of the read that failed."""
-        decoded = None if self._data is None else self.point.decode(self._data)
-        value = None if isinstance(decoded, Fault) else decoded
-        if self.fault:
-            return value, self.fault.cause.value
-        if value is None:
-            return None, "waiting" if decoded is None else "invalid"
-        return value, "good" if now - self.given <= 3 * self.every + 1 else "stale"
+    def reading(self) -> Reading:
+        age = trio.current_time() - self._given
+        if self._data is None:
+            last = Reading(self.point, None, Quality.WAITING, None)
+        else:
+            last = decode(self.point, self._data, time.time() - age)
+        if self._fault:
+            return last._replace(quality=Quality.of_failure(self._fault), fault=self._fault)
+        if last.quality is Quality.GOOD and age > 3 * self.every + 1:
+            return last._replace(quality=Quality.STALE)
+        return last

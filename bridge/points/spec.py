@@ -1,6 +1,4 @@
-"""The settings of subscriptions."""
-
-from collections.abc import Hashable
+"""The settings of a subscription."""
 
 import attrs
 
@@ -9,9 +7,8 @@ from bridge.values.points import Point
 
 @attrs.frozen(cache_hash=True)
 class SubscriptionSpec:
-    """Points of one device that a part wants to hear of, once in each period."""
+    """Points of one device that are read once in each period."""
 
     device: str
     points: tuple[Point, ...]
     every: float
-    purpose: Hashable = None  # the part's own

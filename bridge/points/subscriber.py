@@ -1,4 +1,4 @@
-"""What a poll hands its results to."""
+"""What a poll hands its results to: a transfer, or one monitored point of a subscription."""
 
 from typing import Protocol
 
@@ -9,20 +9,20 @@ from protocols.model import Read, Result
 
 @attrs.define
 class Acquisition:
-    """The circumstances of a result."""
+    """When and how a poll got a result. Times are by Trio's clock."""
 
-    began: float  # its cycle
-    given: float  # the device's answer, or the first if it took several
-    mode: str | None  # of a PLC
-    on_schedule: bool = True  # or else a reload has put the cycle in, for the sake of new rows
+    began: float  # When the poll's cycle began.
+    given: float  # When the device answered. If the result took several replies, this is the first.
+    mode: str | None  # The mode that a PLC last reported, such as "run".
+    on_schedule: bool = True  # False for the extra cycle that a reload starts, so that new rows need not wait.
 
 
 class Subscriber(Protocol):
-    reads: tuple[Read, ...]  # its result is their data, end to end
-    slack: float  # how much later than its period a result may come
-    skipped: int
+    reads: tuple[Read, ...]  # Its result is the data of these reads, end to end.
+    slack: float  # How much later than its period a result may come.
+    skipped: int  # The poll counts here the cycles that it had no time for.
 
     def is_news(self, result: Result, mode: str | None) -> bool:
-        """Whether it must not wait for the rest of its cycle."""
+        """Whether this result must be handed on at once, without waiting for the rest of its cycle."""
 
     def take(self, result: Result, acquisition: Acquisition, now: float) -> None: ...

@@ -1,16 +1,16 @@
-"""All the transfers and subscriptions of a running bridge, and their move from one configuration to the next."""
+"""The polls of a running bridge, and their move from one configuration, or one set of subscriptions, to the next."""
 
+import logging
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 
 import trio
 
 from bridge.devices.base import Device
 from bridge.loop.pacing import Pace
-from bridge.points.latest import LatestValue
-from bridge.points.spec import SubscriptionSpec
+from bridge.points.collector import MonitoredPoint, RoundCollector
+from bridge.points.store import PointStore
 from bridge.points.subscriber import Subscriber
-from bridge.points.subscription import Listener, MonitoredPoint, Subscription
 from bridge.polling.poll import Poll
 from bridge.polling.spec import Row, SubscriptionRow, polls
 from bridge.transfers.handover import Machines, Transfers
@@ -19,18 +19,39 @@ from bridge.transfers.retirement import Retirement
 from bridge.transfers.spec import TransferSpec
 from bridge.transfers.transfer import Transfer
 
+log = logging.getLogger(__name__)
 _LINKS_AT_ONCE = 20
+# A new plan cuts short the cycle of each poll that it replaces. So subscriptions that come and go quickly are taken in
+# batches, with this many seconds between them.
+_BETWEEN_PLANS = 1.0
 
 
 class Polling:
-    def __init__(self, nursery: trio.Nursery) -> None:
+    """Invariant: unless a new plan is due or being made, the polls hold each monitored point once, and no closed one.
+
+    A plan is made at each reload, and whenever a subscription begins or ends. `reloading` is the lock that a reload
+    holds, so only one plan is made at a time.
+    """
+
+    def __init__(self, nursery: trio.Nursery, store: PointStore, reloading: trio.Lock) -> None:
         self._outbox = Outbox(nursery)
         self.rows = Transfers(self._outbox)
-        self.subscriptions: dict[SubscriptionSpec, Subscription] = {}
-        self.listeners: list[Listener] = []  # each hears every round of every subscription, and must not take long
-        self.latest_values: list[LatestValue] = []  # one for each point that is polled; a reload replaces the list
         self.polls: dict[tuple[str, object], Poll] = {}
+        self._store, self._reloading = store, reloading
+        self._wanted: Sequence[TransferSpec] = ()
         self._machines: Machines = {}
+        self._devices: Mapping[str, Device] = {}
+        self._is_plan_due = False
+        self._has_planner = False  # Whether a task is running `_follow_subscriptions`.
+        store.on_subscriptions_changed = self._plan_soon
+
+    def check_invariants(self) -> None:
+        self.rows.check_invariants()
+        if self._is_plan_due or self._reloading.locked():
+            return
+        polled = [row for poll in self.polls.values() for row in poll.subscribers if isinstance(row, MonitoredPoint)]
+        wanted = {each for collector in self._store.collectors for each in collector.monitored_points}
+        assert len(polled) == len(wanted) and set(polled) == wanted, "the polls do not match the subscriptions"
 
     @property
     def transfers(self) -> dict[TransferSpec, Transfer]:
@@ -42,75 +63,78 @@ class Polling:
             self.polls.popitem()[1].close()
 
     async def switch(
-        self,
-        wanted: Sequence[TransferSpec],
-        subscriptions: Sequence[SubscriptionSpec],
-        machines: Machines,
-        devices: Mapping[str, Device],
+        self, wanted: Sequence[TransferSpec], machines: Machines, devices: Mapping[str, Device]
     ) -> list[Retirement]:
-        """Returns as soon as the new rows run, with what the old ones have yet to do."""
+        """Move to a new configuration. Returns as soon as the new rows run, with what the old ones have yet to do."""
         moved = {name for name, machine in self._machines.items() if machines.get(name) != machine}
-        self._machines, pace = machines, Pace()
+        self._wanted, self._machines, self._devices = wanted, machines, devices
+        # The poll of a replaced device ends before anything else, since its next reply may be another machine's.
         for (name, _), poll in self.polls.items():
-            if devices.get(name) is not poll.device:  # first, since what it hears from now on is not the source's
+            if devices.get(name) is not poll.device:
                 poll.close()
         retirements = await self.rows.switch(wanted, machines, devices)
-        going = {}
-        for subscription in subscriptions:
-            await pace()
-            going[subscription] = (
-                subscription.device not in moved and self.subscriptions.get(subscription)
-            ) or Subscription(subscription, self.listeners)
-        for spec_before, before in self.subscriptions.items():
-            if going.get(spec_before) is not before:
-                before.close()
-        self.subscriptions = going
-        await self._switch_polls(polls(wanted, subscriptions), devices)
-        await self._list_latest_values()
+        await self._plan(moved)
         return retirements
 
-    async def _list_latest_values(self) -> None:
-        """Where several rows read a point, the one that does so most often."""
-        pace, found = Pace(), dict[tuple[str, str], LatestValue]()
-        monitored_points = [
-            monitored for subscription in self.subscriptions.values() for monitored in subscription.monitored_points
-        ]
-        for latest in (*(each.latest for each in self.transfers.values()), *(each.latest for each in monitored_points)):
-            await pace()
-            if latest and latest.every <= found.get(key := (latest.device, latest.point.name), latest).every:
-                found[key] = latest
-        self.latest_values = list(found.values())
+    def _plan_soon(self) -> None:
+        self._is_plan_due = True
+        if not self._has_planner:
+            self._has_planner = True
+            self._outbox.nursery.start_soon(self._follow_subscriptions)
 
-    def _subscriber(self, row: Row) -> Transfer | MonitoredPoint:
-        return (
-            self.subscriptions[row.subscription].monitored_points[row.number]
-            if isinstance(row, SubscriptionRow)
-            else self.transfers[row]
-        )
+    async def _follow_subscriptions(self) -> None:
+        try:
+            while self._is_plan_due:
+                async with self._reloading:
+                    if not self._is_plan_due:  # A reload has made the plan meanwhile.
+                        return
+                    await self._plan(moved=())
+                await trio.sleep(_BETWEEN_PLANS)
+        except Exception:
+            log.exception("internal error while the polls were planned; please report it")
+        finally:
+            self._has_planner = False
 
-    async def _switch_polls(self, groups: list[list[Row]], devices: Mapping[str, Device]) -> None:
+    async def _plan(self, moved: Collection[str]) -> None:
+        self._is_plan_due = False
+        await self._store.update_collectors(moved)
+        await self._switch_polls(self._store.collectors)
+        await self._store.update_latest(each.latest for each in self.transfers.values() if each.latest)
+
+    async def _switch_polls(self, collectors: Sequence[RoundCollector]) -> None:
+        """A poll whose rows are all the same runs on. Any other is replaced."""
+
+        def subscriber(row: Row) -> Subscriber:
+            if isinstance(row, SubscriptionRow):
+                return collectors[row.position].monitored_points[row.number]
+            return self.transfers[row]
+
+        groups = polls(self._wanted, [each.spec for each in collectors])
         before, pace = dict(self.polls), Pace()
-        polled_by: dict[Subscriber, Poll] = {row: poll for poll in before.values() for row in poll.subscribers}
+        polled_by = {row: poll for poll in before.values() for row in poll.subscribers}
         after: dict[tuple[str, object], Poll] = {}
         on_link: dict[tuple[float, object], list[Poll]] = defaultdict(list)
-        new: dict[Poll, Poll | None] = {}  # each with the poll whose schedule it keeps
+        predecessors: dict[Poll, Poll | None] = {}  # For each new poll, the old one whose schedule it keeps.
         for group in groups:
             await pace()
-            (name, every), rows = group[0].cycle, [self._subscriber(each) for each in group]
-            key = name, (devices[name], every, min(row.slack for row in rows), *rows)
-            if not (poll := before.pop(key, None)):
-                poll = Poll(devices[name], every, rows, self._outbox.nursery, self._outbox.flush)
+            name, every = group[0].cycle
+            device, rows = self._devices[name], [subscriber(each) for each in group]
+            key = name, (device, every, min(row.slack for row in rows), *rows)
+            poll = before.pop(key, None)
+            if not poll:
+                poll = Poll(device, every, rows, self._outbox.nursery, self._outbox.flush)
                 earlier = (polled_by[row] for row in rows if row in polled_by)
-                new[poll] = next((each for each in earlier if each.every == every), None)
-                for subscription in {each.subscription for each in rows if isinstance(each, MonitoredPoint)}:
-                    subscription.restart(every)
+                predecessors[poll] = next((each for each in earlier if each.every == every), None)
+                for collector in {each.collector for each in rows if isinstance(each, MonitoredPoint)}:
+                    collector.restart(every)
             after[key] = poll
-            on_link[every, self._machines[name][0]].append(poll)
+            link, _ = self._machines[name]
+            on_link[every, link].append(poll)
         self.polls = after
         for poll in before.values():
             poll.close()
         phases = _phases(on_link.values())
-        for poll, previous in new.items():
+        for poll, previous in predecessors.items():
             if previous:
                 poll.succeed(previous)
             else:
@@ -118,16 +142,19 @@ class Polling:
 
 
 def _phases(links: Iterable[list[Poll]]) -> dict[Poll, float]:
-    """Polls of one period lie evenly over it: those of each link, for its sake, and all, for the processor's.
+    """For each poll, the share of its period by which it is shifted. Each list is one link's polls of one period.
 
-    Links go a few at a time, since waking up costs the processor more than a poll does.
+    A link's polls are spread evenly over the period, so that its queue stays short. The links are shifted against each
+    other too, to spread the processor's work. They go in batches, since waking up costs more than one poll does.
     """
     by_period: dict[float, list[list[Poll]]] = defaultdict(list)
-    for own in links:
-        by_period[own[0].every].append(own)
-    return {
-        poll: (at + (link - link % _LINKS_AT_ONCE) / len(alike)) / len(own)
-        for alike in by_period.values()
-        for link, own in enumerate(alike)
-        for at, poll in enumerate(own)
-    }
+    for of_link in links:
+        by_period[of_link[0].every].append(of_link)
+    phases = {}
+    for of_period in by_period.values():
+        for link_number, of_link in enumerate(of_period):
+            first_in_batch = link_number - link_number % _LINKS_AT_ONCE
+            link_shift = first_in_batch / len(of_period)
+            for number, poll in enumerate(of_link):
+                phases[poll] = (number + link_shift) / len(of_link)
+    return phases

@@ -1,15 +1,16 @@
 """Which rows go into which poll."""
 
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 
 import attrs
 
 from bridge.points.spec import SubscriptionSpec
 from bridge.transfers.spec import TransferSpec
+from bridge.values.points import Point
 from protocols.model import Read
 
-_ROWS_IN_A_POLL = 500  # more would hold up the clients while their results are taken
+_ROWS_IN_A_POLL = 500  # Handing on more results than this in one go would hold up the bridge's clients.
 
 
 @attrs.frozen
@@ -17,8 +18,9 @@ class SubscriptionRow:
     """One point of a subscription."""
 
     subscription: SubscriptionSpec
-    number: int
-    cycle: tuple[str, float]  # its period is shorter than the subscription's where it goes with a transfer's reads
+    position: int  # Which of the subscriptions given to `polls` it is. Two of them may be equal.
+    number: int  # Which of the subscription's points it is.
+    cycle: tuple[str, float]  # Its poll's device and period, which may be shorter than the subscription's.
 
     @property
     def reads(self) -> tuple[Read, ...]:
@@ -28,40 +30,59 @@ class SubscriptionRow:
 Row = TransferSpec | SubscriptionRow
 
 
-def _free_ride(subscription: SubscriptionSpec, groups: dict[float, list[Row]]) -> float | None:
-    """A shorter period that fits into the subscription's, at which transfers read all its points anyway."""
-    for every in sorted(groups, reverse=True):
-        times = subscription.every / every
-        if times > 1 and abs(times - round(times)) < 1e-6:
-            spans = [read for row in groups[every] for read in row.reads]
-            exact = {(read.area, read.start, read.size) for read in spans}
-            wanted = (read for point in subscription.points for read in point.reads)
-            if all((read.area, read.start, read.size) in exact or _is_within(read, spans) for read in wanted):
-                return every
-    return None
-
-
-def _is_within(read: Read, spans: list[Read]) -> bool:
-    end = read.start + read.size
-    return any(each.area is read.area and each.start <= read.start and end <= each.start + each.size for each in spans)
-
-
-def polls(transfers: Iterable[TransferSpec], subscriptions: Iterable[SubscriptionSpec] = ()) -> list[list[Row]]:
-    """The rows whose reads are planned together: those of one source and one period."""
+def polls(transfers: Iterable[TransferSpec], subscriptions: Sequence[SubscriptionSpec] = ()) -> list[list[Row]]:
+    """The rows whose reads are planned together: those of one device and one period."""
     groups: dict[tuple[str, float], list[Row]] = defaultdict(list)
-    for spec in transfers:
-        groups[spec.cycle].append(spec)
-    of_device: dict[str, dict[float, list[Row]]] = defaultdict(dict)
-    for (name, every), group in groups.items():
-        of_device[name][every] = group
-    for subscription in subscriptions:
-        cycle = subscription.device, _free_ride(subscription, of_device[subscription.device]) or subscription.every
-        groups[cycle] += [SubscriptionRow(subscription, number, cycle) for number in range(len(subscription.points))]
+    for transfer in transfers:
+        groups[transfer.cycle].append(transfer)
+    periods = _poll_periods(subscriptions, groups)
+    for position, spec in enumerate(subscriptions):
+        cycle = spec.device, periods[position]
+        groups[cycle] += [SubscriptionRow(spec, position, number, cycle) for number in range(len(spec.points))]
     for group in groups.values():
         group.sort(key=_first_address)
     return [
         group[at : at + _ROWS_IN_A_POLL] for group in groups.values() for at in range(0, len(group), _ROWS_IN_A_POLL)
     ]
+
+
+def _poll_periods(
+    subscriptions: Sequence[SubscriptionSpec], transfers: Mapping[tuple[str, float], list[Row]]
+) -> dict[int, float]:
+    """The period of the poll that each subscription joins, by its position.
+
+    It joins a faster poll that reads all its points anyway, for transfers or for other subscriptions. Its own period
+    must be a multiple of that poll's, or its rounds would come at uneven times. Otherwise it is polled at its own
+    period: added to a faster poll, its other points would load the link and delay that poll's rows.
+    """
+    polled: dict[str, dict[float, list[Row | Point]]] = defaultdict(dict)
+    for (device, every), rows in transfers.items():
+        polled[device][every] = list(rows)
+    periods = {}
+    for position, spec in sorted(enumerate(subscriptions), key=lambda each: each[1].every):
+        of_device = polled[spec.device]
+        faster = (every for every in sorted(of_device, reverse=True) if _divides(every, spec.every))
+        period = next((every for every in faster if _covers(of_device[every], spec.points)), spec.every)
+        periods[position] = period
+        of_device.setdefault(period, []).extend(spec.points)
+    return periods
+
+
+def _divides(shorter: float, longer: float) -> bool:
+    times = longer / shorter
+    return times > 1 and abs(times - round(times)) < 1e-6
+
+
+def _covers(polled: Iterable[Row | Point], points: Iterable[Point]) -> bool:
+    spans = [read for each in polled for read in each.reads]
+    exact = {(read.area, read.start, read.size) for read in spans}  # The usual case, which needs no search.
+    wanted = (read for point in points for read in point.reads)
+    return all((read.area, read.start, read.size) in exact or _is_within(read, spans) for read in wanted)
+
+
+def _is_within(read: Read, spans: list[Read]) -> bool:
+    end = read.start + read.size
+    return any(each.area is read.area and each.start <= read.start and end <= each.start + each.size for each in spans)
 
 
 def _first_address(row: Row) -> tuple[str, int]:

@@ -35,7 +35,8 @@ class Draft:
     unrouted: dict[str, str] = attrs.Factory(dict)  # by server: what answers where no route does, in words
     claims: list[tuple[str, LinkSpec, Section]] = attrs.Factory(list)  # ports that nothing else may take, and by whom
     secrets: list[str] = attrs.Factory(list)  # what the file holds that other users must not read, in words
-    subscriptions: list[SubscriptionSpec] = attrs.Factory(list)  # points to poll; `Polling.listeners` hear of them
+    # What the parts' services will ask of `PointStore.subscribe`. It is listed here so that `check` counts its load.
+    subscriptions: list[SubscriptionSpec] = attrs.Factory(list)
     watch_routes: bool = False  # whether routes keep their last values for the snapshot
 
 

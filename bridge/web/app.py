@@ -91,7 +91,7 @@ def make_app(spec: WebSpec, bridge: Bridge, history: Iterable[dict[str, Any]], t
     @SingleFlight
     async def metrics_text() -> list[bytes]:
         async def render(now: Record) -> list[bytes]:
-            readings = await paced(bridge.polling.latest_values, points.reading) if spec.point_metrics else None
+            readings = await paced(bridge.points.polled(), points.reading) if spec.point_metrics else None
             return await metrics.render(now, readings)
 
         return await statistics.render_snapshot(bridge, render)
@@ -106,7 +106,7 @@ def make_app(spec: WebSpec, bridge: Bridge, history: Iterable[dict[str, Any]], t
 
     async def point_values(request: Request) -> Response:
         async with one_at_a_time:
-            text = await as_json(await points.answer(bridge.polling.latest_values, trends, request.query_params))
+            text = await as_json(await points.answer(bridge.points, trends, request.query_params))
         return Response(text, media_type="application/json", headers=_HEADERS)
 
     async def page(request: Request) -> Response:

@@ -1,44 +1,39 @@
 """The answer of /api/points."""
 
-import math
-import time
 from collections.abc import Mapping
-
-import trio
 
 from bridge.loop.pacing import paced
 from bridge.observe.health import Record
 from bridge.observe.wording import utc_stamp
-from bridge.points.latest import LatestValue
+from bridge.points.reading import PolledPoint
+from bridge.points.store import PointStore
 from bridge.web.search import Search, limit
 from bridge.web.trends import Trends
 
 
-def reading(latest: LatestValue) -> Record:
-    now = trio.current_time()
-    value, quality = latest.look(now)
-    age = now - latest.given if math.isfinite(latest.given) else None
+def reading(polled: PolledPoint) -> Record:
+    latest = polled.reading()
+    age = latest.age
     return {
-        "device": latest.device,
+        "device": polled.device,
         "name": latest.point.name,
-        "value": value,
+        "value": latest.value,
         "unit": latest.point.unit,
-        "time": None if age is None else utc_stamp(time.time() - age),
+        "time": None if latest.source_time is None else utc_stamp(latest.source_time),
         "age": None if age is None else round(age, 3),
-        "quality": quality,
+        "quality": latest.quality.value,
         "comment": latest.point.comment,
     }
 
 
-def _text(latest: LatestValue) -> str:
-    return f"{latest.device}:{latest.point.name} {latest.point.unit} {latest.point.comment}"
+def _searched_text(polled: PolledPoint) -> str:
+    return f"{polled.device}:{polled.point.name} {polled.point.unit} {polled.point.comment}"
 
 
-async def answer(latest_values: list[LatestValue], trends: Trends, query: Mapping[str, str]) -> Record:
-    most, device = limit(query, "limit"), query.get("device")
-    own = latest_values if device is None else [each for each in latest_values if each.device == device]
-    found = await Search(query.get("q", "")).among(own, _text)
-    counts = {"total": len(latest_values), "matched": len(found)}
+async def answer(store: PointStore, trends: Trends, query: Mapping[str, str]) -> Record:
+    most, total = limit(query, "limit"), len(store.polled())
+    found = await Search(query.get("q", "")).among(store.polled(query.get("device")), _searched_text)
+    counts = {"total": total, "matched": len(found)}
     if "trend" not in query:
         return counts | {"points": await paced(found[:most], reading)}
     points = await paced(found[:most], lambda each: reading(each) | {"trend": trends.of(each)})

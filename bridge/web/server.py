@@ -49,7 +49,7 @@ class Web(Service):
         log.info("%s: the status page is at http://%s/", "web", self._spec.listen)
         nursery.start_soon(self._serve)
         nursery.start_soon(self._sample)
-        nursery.start_soon(self._trends.follow, self._bridge.polling)
+        nursery.start_soon(self._trends.follow, self._bridge.points)
 
     async def _serve(self) -> None:
         clients = Clients(make_app(self._spec, self._bridge, self._history, self._trends))

@@ -2,12 +2,13 @@
 
 import math
 from array import array
+from collections.abc import Sequence
 
 import trio
 
 from bridge.loop.pacing import SharedPace
-from bridge.points.latest import LatestValue
-from bridge.polling.polling import Polling
+from bridge.points.reading import PolledPoint, Quality
+from bridge.points.store import PointStore
 from bridge.values.points import Point
 
 SAMPLES = 60
@@ -19,24 +20,25 @@ class Trends:
         self.every = _SHORTEST
         self._values: dict[tuple[str, Point], array[float]] = {}
 
-    def of(self, latest: LatestValue) -> list[float | None]:
+    def of(self, polled: PolledPoint) -> list[float | None]:
         """Oldest first, with None where the point was not good."""
-        return [None if math.isnan(each) else each for each in self._values.get((latest.device, latest.point), ())]
+        return [None if math.isnan(each) else each for each in self._values.get((polled.device, polled.point), ())]
 
-    async def sample(self, latest_values: list[LatestValue]) -> None:
+    async def sample(self, points: Sequence[PolledPoint]) -> None:
         pace, kept = SharedPace(), {}
-        for latest in latest_values:
+        for polled in points:
             await pace()
-            value, quality = latest.look(trio.current_time())
-            if not latest.point.layout.is_text:
-                key = latest.device, latest.point
+            if not polled.point.layout.is_text:
+                key = polled.device, polled.point
                 values = kept[key] = self._values.get(key) or array("d")
-                values.append(float(value) if quality == "good" and value is not None else math.nan)
+                latest = polled.reading()
+                is_good = latest.quality is Quality.GOOD
+                values.append(float(latest.value) if is_good and latest.value is not None else math.nan)
                 del values[:-SAMPLES]
         self._values = kept  # without what a reload took away
-        self.every = max(_SHORTEST, len(latest_values) / _POINTS_A_SECOND)
+        self.every = max(_SHORTEST, len(points) / _POINTS_A_SECOND)
 
-    async def follow(self, polling: Polling) -> None:
+    async def follow(self, store: PointStore) -> None:
         while True:
-            await self.sample(polling.latest_values)
+            await self.sample(store.polled())
             await trio.sleep(self.every)

@@ -3,6 +3,7 @@
 import subprocess
 import sys
 
+import attrs
 import pytest
 
 from bridge.files.problems import BadFile
@@ -10,7 +11,9 @@ from bridge.mqtt.command import Refused, parse
 from bridge.mqtt.part import MqttPart
 from bridge.mqtt.payloads import DeadbandFilter, Sample
 from bridge.mqtt.plan import Policy
+from bridge.points.writes import WriteRefused, check_values
 from bridge.settings.load import load
+from bridge.values.points import Points
 from tests.mqtt.plant import POINTS, mqtt, publish
 from tests.rig import STORE, device
 
@@ -104,9 +107,10 @@ def test_check_shows_what_is_published_and_loads_no_client(read, tmp_path):
     ],
     ids=lambda each: each[:40],
 )
-def test_a_doubtful_command_is_refused(read, values, why):
-    with pytest.raises(Refused, match=why):
-        parse(b'{"id": "a", "values": %s}' % values.encode(), read(METER).devices["meter"].points)
+def test_an_ambiguous_or_unfit_command_is_refused(read, values, why):
+    points = Points(attrs.evolve(each, writable=True) for each in read(METER).devices["meter"].points)
+    with pytest.raises((Refused, WriteRefused), match=why):
+        check_values(points, parse(b'{"id": "a", "values": %s}' % values.encode()).values)
 
 
 def test_a_fault_a_recovery_and_the_refresh_pass_the_filter():

@@ -120,19 +120,18 @@ async def test_the_backlog_and_seq_outlive_kill_9(plant, rig):
 async def test_a_reload_to_another_broker_and_prefix_loses_no_round(plant, rig):
     ear = await plant.start(METER, mqtt(), publish(every="10ms"))
     rounds = []
-    rig.bridge.polling.listeners.append(rounds.append)
+    witness = rig.bridge.points.subscribe("meter", ["volts"], 0.01, rounds.append)
     await ear.hear()
     await rig.reload(METER, mqtt(connect="127.0.0.1:$nobody"), publish(every="10ms"))
     await until(lambda: plant["state"] == "down" and plant["backlog"] > 10)
+    witness.close()
     await rig.reload(METER, mqtt(prefix="q", version=5), publish(every="10ms", points=["limit"]))
     await until(lambda: ear.raw("p/meter/meta")[-1] == "" and any("limit" in each for each in ear.raw("q/meter")))
     await rig.reload(METER)
     await ear.status("offline", "q")
     heard = ear.json() + ear.json("q/meter")
     assert is_unbroken(heard) and ear.raw("p/status")[-1] == "offline"
-    assert len([each for each in heard if "volts" in each["values"]]) >= len(
-        [each for each in rounds if each.spec.points[0].name == "volts"]
-    )
+    assert len([each for each in heard if "volts" in each["values"]]) >= len(rounds) > 10
 
 
 async def test_a_reload_to_another_spool_says_that_it_needs_a_restart(plant, rig):

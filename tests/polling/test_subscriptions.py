@@ -1,49 +1,59 @@
-"""Points that a part asks for go through the polls of transfers."""
+"""Subscriptions go through the same polls as transfers, and as each other."""
 
-import attrs
 import pytest
 import trio
 
-from bridge.points.spec import SubscriptionSpec
 from tests.fakes import FakeModbus
 from tests.rig import STORE, device, transfer
 
-POINTS = "name,address\na,hr0\nb,hr1\nc,hr2\n"
 
-
-async def subscriptioning(rig, names, every, *rows):
-    (rig.folder / "p.csv").write_text(POINTS)
+async def start(rig, *rows):
+    (rig.folder / "p.csv").write_text("name,address\na,hr0\nb,hr1\nc,hr2\n")
     meter = await rig.listen("meter", FakeModbus())
-    bridge = await rig.start(STORE, device("meter", points="p.csv", retries=0), *rows)
+    await rig.start(STORE, device("meter", points="p.csv", retries=0), *rows)
+    return meter
+
+
+def subscribe(rig, names, every):
     rounds = []
-    bridge.polling.listeners.append(rounds.append)
-    points = tuple(bridge.config.devices["meter"].points.select(names))
-    await bridge.apply(attrs.evolve(bridge.config, subscriptions=[SubscriptionSpec("meter", points, every)]))
+    rig.bridge.points.subscribe("meter", names, every, rounds.append)
+    return rounds
+
+
+async def watch_for_20_seconds(*lists):
     await trio.sleep(2.25)
-    meter.asked.clear()
-    rounds.clear()
-    return meter, rounds
+    for each in lists:
+        each.clear()
+    await trio.sleep(20)
+    return tuple(map(len, lists))
 
 
 @pytest.mark.parametrize(
     ("names", "every", "reads", "count"),
     [(["c"], 1, 20, 20), (["b"], 5, 20, 4), (["c"], 5, 24, 4), (["b"], 2.5, 28, 8)],
 )
-async def test_a_subscription_shares_the_reads_that_it_can(rig, virtual_time, names, every, reads, count):
-    meter, rounds = await subscriptioning(rig, names, every, transfer("meter:hr0", "store:hr0", 2, every="1s"))
-    await trio.sleep(20)
-    assert (len(meter.asked), len(rounds)) == (reads, count)
-    assert {int.from_bytes(each.results[0], "little") for each in rounds} == {1000 + "abc".index(names[0])}
+async def test_a_subscription_shares_the_reads_of_transfers(rig, virtual_time, names, every, reads, count):
+    meter = await start(rig, transfer("meter:hr0", "store:hr0", 2, every="1s"))
+    rounds = subscribe(rig, names, every)
+    assert await watch_for_20_seconds(meter.asked, rounds) == (reads, count)
+    assert {reading.value for each in rounds for reading in each} == {1000 + "abc".index(names[0])}
+    rig.bridge.check_invariants()
 
 
-async def test_a_latest_value_keeps_the_last_value_and_says_why_there_is_no_newer(rig, virtual_time):
-    meter, rounds = await subscriptioning(rig, ["a", "b"], 1, transfer("meter:b", "store:hr0"))
+@pytest.mark.parametrize(
+    ("names", "every", "count"), [(["a", "b"], 1, 20), (["c"], 1, 20), (["a", "b"], 5, 4), (["b"], 10, 2)]
+)
+async def test_two_subscriptions_share_one_poll(rig, virtual_time, names, every, count):
+    meter = await start(rig)
+    other, fast = subscribe(rig, names, every), subscribe(rig, ["a", "b"], 1)
+    assert await watch_for_20_seconds(meter.asked, fast, other) == (20, 20, count)
+    rig.bridge.check_invariants()
 
-    def seen():
-        return {each.point.name: each.look(trio.current_time()) for each in rig.bridge.polling.latest_values}
 
-    assert seen() == {"a": (1000, "good"), "b": (1001, "good")}
-    meter.mute = True
-    await trio.sleep(6)
-    assert seen() == {"a": (1000, "timeout"), "b": (1001, "timeout")}
-    assert [each.cause.value for each in rounds[-1].results] == ["timeout", "timeout"]
+async def test_a_subscription_keeps_its_period_when_the_poll_that_it_shared_ends(rig, virtual_time):
+    meter = await start(rig)
+    fast = rig.bridge.points.subscribe("meter", ["a"], 1, lambda readings: None)
+    slow = subscribe(rig, ["a"], 5)
+    await trio.sleep(3)
+    fast.close()
+    assert await watch_for_20_seconds(meter.asked, slow) == (4, 4)

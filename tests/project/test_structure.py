@@ -22,6 +22,8 @@ LINT = "from importlinter.cli import lint_imports_command; lint_imports_command(
         ("protocols/modbus/rtu.py", "import time", "Codecs"),
         ("protocols/fresh.py", "import socket", "Codecs"),
         ("bridge/servers/server.py", "import protocols.xgt.frames", "Core"),
+        ("bridge/console/values.py", "import bridge.points.reads", "Points"),
+        ("bridge/mqtt/commands.py", "import bridge.devices.base", "Outputs"),
         ("bridge/servers/session.py", "if TYPE_CHECKING: import bridge.servers.server", "Circles"),
     ],
 )

@@ -8,6 +8,7 @@ import pytest
 from playwright.sync_api import expect
 from prometheus_client.parser import text_string_to_metric_families
 
+from bridge.points.reading import Quality
 from bridge.web import trends
 from tests.fakes import FakeModbus
 from tests.rig import STORE, device, in_thread, table, transfer, until
@@ -31,7 +32,7 @@ async def plant(rig, units=12, silent=(), points=("전압", "power"), every="200
         transfer("meter", "store:hr0", points=list(points), stride=10, every=every),
         table("[web]", listen="127.0.0.1:$web", **keys),
     )
-    await until(lambda: all(each.fault or each.given > 0 for each in bridge.polling.latest_values))
+    await until(lambda: all(each.reading().quality is not Quality.WAITING for each in bridge.points.polled()))
     return meters, bridge
 
 
@@ -72,11 +73,11 @@ async def test_points_are_filtered_and_limited(rig):
 
 async def test_a_trend_is_bounded_has_gaps_and_goes_with_its_point(rig):
     meters, bridge = await plant(rig, 1)
-    kept, latest = trends.Trends(), bridge.polling.latest_values[0]
+    kept, latest = trends.Trends(), bridge.points.polled()[0]
     for _ in range(trends.SAMPLES + 5):
         await kept.sample([latest])
     meters.units = {2}
-    await until(lambda: latest.fault)
+    await until(lambda: latest.reading().fault)
     await kept.sample([latest])
     assert kept.of(latest) == [100.0] * (trends.SAMPLES - 1) + [None]
     await kept.sample([])
@@ -87,7 +88,7 @@ async def test_a_trend_is_bounded_has_gaps_and_goes_with_its_point(rig):
 async def test_only_good_numbers_become_metrics_and_only_if_wanted(rig, wanted):
     meters, bridge = await plant(rig, 2, points=["*"], point_metrics=wanted)
     meters.units = {1}
-    await until(lambda: all(each.fault for each in bridge.polling.latest_values[4:]))
+    await until(lambda: all(each.reading().fault for each in bridge.points.polled()[4:]))
     text = (await in_thread(get, rig, "/metrics"))[1]
     values = {("point_value", "meter1", "전압", "V"): 100, ("point_value", "meter1", "power", '<img src=x>"\\'): 1001}
     assert samples(text, "point_value") == (values if wanted else {})

@@ -72,7 +72,7 @@ class StatusCommand:
 
     async def _detail(self, typed: str, now: Record) -> Page:
         """Of everything that has this name, since a server, a device and a transfer may share one."""
-        wanted, latest_values = fold(typed), self._bridge.polling.latest_values
+        wanted = fold(typed)
         pages = [detail.service(now, each) for each in now["services"] if fold(each["name"]) == wanted]
         pages += [detail.server(each) for each in now["servers"] if fold(each["name"]) == wanted]
         devices = [name for name in self._bridge.config.devices if fold(name) == wanted]
@@ -81,7 +81,7 @@ class StatusCommand:
             for link in now["links"]:
                 if wanted in (fold(link["title"]), fold(link["link"]), fold(link["link"].split()[0])):
                     groups.append((f"Link {link['title']}", set(link["devices"])))
-        pages += [await detail.device(now, name, latest_values) for name in devices]
+        pages += [await detail.device(now, name, self._bridge.points.polled(name)) for name in devices]
         pages += [detail.device_group(now, *each) for each in groups]
         specs = self._bridge.config.transfers
         named = set(await paced(specs, lambda spec: wanted in (fold(spec.keys.name), fold(spec.name)) and spec.name))

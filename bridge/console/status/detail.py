@@ -4,15 +4,13 @@ from collections import Counter, defaultdict
 from collections.abc import Collection, Sequence
 from itertools import islice
 
-import trio
-
 from bridge.console.status import figures, rows
 from bridge.console.status.overview import trouble
 from bridge.console.status.page import Page, TextTable
 from bridge.loop.pacing import paced
 from bridge.observe.health import Record
 from bridge.observe.wording import counted, span
-from bridge.points.latest import LatestValue
+from bridge.points.reading import PolledPoint
 from bridge.values.points import show
 
 _MOST_ROWS = 4
@@ -81,13 +79,13 @@ def _faults_of(now: Record, names: Collection[str]) -> tuple[Page, Page]:
     return _cause_table(causes, now), _rows_down(transfers, [each["message"] for each in causes])
 
 
-def _point(latest: LatestValue) -> tuple[str, ...]:
-    value, quality = latest.look(now := trio.current_time())
-    shown, age = ("-", "") if value is None else (show(value), span(now - latest.given))
-    return latest.point.name, shown, latest.point.unit, age, quality
+def _point(polled: PolledPoint) -> tuple[str, ...]:
+    latest = polled.reading()
+    shown, age = ("-", "") if latest.value is None else (show(latest.value), span(latest.age or 0))
+    return latest.point.name, shown, latest.point.unit, age, latest.quality.value
 
 
-async def device(now: Record, name: str, latest_values: Sequence[LatestValue]) -> Page:
+async def device(now: Record, name: str, polled: Sequence[PolledPoint]) -> Page:
     shown_above = {each["message"] for each in now["causes"] if name in each["devices"]}
     page: Page = [f"Device {name}: built in ({each['protocol']})" for each in now["builtins"] if each["name"] == name]
     for link in (link for link in now["links"] if name in link["devices"]):
@@ -104,7 +102,7 @@ async def device(now: Record, name: str, latest_values: Sequence[LatestValue]) -
             page += [f"Device {member['title']}: {_since(member)}", facts]
     causes, down = _faults_of(now, {name})
     page = [*page[:1], *causes, *page[1:], *down]
-    if points := await paced([each for each in latest_values if each.device == name], _point):
+    if points := await paced(polled, _point):
         page += ["", TextTable(["point", "value", "unit", "age", "quality"], points)]
     return page
 

@@ -1,0 +1,58 @@
+"""Reading points once, outside any poll."""
+
+import time
+from collections.abc import Sequence
+
+import trio
+
+from bridge.devices.base import Device
+from bridge.points.reading import Reading, decode
+from bridge.points.scaled import Results, gather
+from bridge.steps import Caller, Done, Trip, perform
+from bridge.values.points import Point
+from protocols.model import Cause, Fault
+
+_AT_ONCE = 500  # Planning more points than this in one go would hold up the bridge's clients.
+_MOST_SILENCES = 2
+_SILENT = (Cause.TIMEOUT, Cause.OFFLINE)
+
+
+async def _run(trip: Trip, caller: Caller) -> Results:
+    found: Results = []
+
+    def step(caller: Caller, done: Done) -> None:
+        def deliver(results: Results) -> None:
+            found.extend(results)
+            done(b"")
+
+        trip(caller, deliver)
+
+    await perform(step, caller)
+    return found
+
+
+async def read_points(
+    device: Device, unit: int | None, points: Sequence[Point], who: str, patience: float
+) -> list[Reading]:
+    """It sends one transaction at a time, so that a long list fills no queue and others keep their turns."""
+    readings: dict[int, Reading] = {}
+    by_address = sorted(range(len(points)), key=lambda at: (points[at].address.area.name, points[at].address.start))
+    silences, has_answered = 0, False
+    for first in range(0, len(by_address), _AT_ONCE):
+        batch = by_address[first : first + _AT_ONCE]
+        plan = gather(device, unit, [points[at].reads for at in batch])
+        for trip in plan():
+            results = await _run(trip, Caller(who, deadline=trio.current_time() + patience))
+            now = time.time()
+            for number, result in results:
+                at = batch[number]
+                readings[at] = decode(points[at], result, now)
+            lost = [result for _, result in results if isinstance(result, Fault) and result.cause in _SILENT]
+            if len(lost) < len(results):
+                has_answered = True
+            if lost:
+                silences += 1
+            if lost and not has_answered and silences >= _MOST_SILENCES:
+                # The unit seems dead. Asking on would cost a timeout for every range.
+                return [readings.get(at) or decode(point, lost[0], now) for at, point in enumerate(points)]
+    return [readings[at] for at in range(len(points))]
