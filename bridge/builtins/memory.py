@@ -76,7 +76,7 @@ class Memory(Device):
         return lambda caller, done: done(bits.take(memory, start, size))
 
     def gatherer(self, unit: int | None, reads: Sequence[Read], max_age: float = 0.0) -> Callable[[], Sequence[Trip]]:
-        """One trip, so that what a client wrote in one request is seen at once, and not bit by bit."""
+        """All reads happen in one step, so that what a client wrote in one request is never seen half done."""
         steps = [self.reader(unit, read) for read in reads]
 
         def run(caller: Caller, deliver: Deliver, deliver_apart: Deliver) -> None:

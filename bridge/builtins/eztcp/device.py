@@ -46,7 +46,8 @@ class EzTcp(Device):
         self._notifier = Notifier(self._ports)
         self._counts: list[int] = [0] * settings.ports
         self._views = self._lay_out()
-        # Outputs must be left safe on the old machine, and a watch on a slave lasts as long as its link.
+        # A reload that replaces one of these devices replaces the gateway too: its outputs must be left safe on the old
+        # device, and its subscription to a slave's notifications ends with the slave's link.
         self.bound_to = {place.name for role, place in places.items() if role not in ("inputs", "analog")}
 
     def succeed(self, previous: Device) -> None:
@@ -118,12 +119,12 @@ class EzTcp(Device):
         offset = write.start - settings.first_output * write.area.grain
         if write.area is HR and write.size > 16:
             return constant(Fault(Cause.VALUE, "FC 16 writes one register"))
-        if not (
-            settings.outputs and write.area in (COIL, HR) and 0 <= offset < (16 if write.area is HR else settings.ports)
-        ):
+        width = 16 if write.area is HR else settings.ports
+        if not (settings.outputs and write.area in (COIL, HR) and 0 <= offset < width):
             return constant(_NO_PORT)
-        named = (bits.ones(write.size) if write.mask is None else write.mask) << offset
-        value = bits.to_int(write.data) << offset & named
+        mask = bits.ones(write.size) if write.mask is None else write.mask
+        named = mask << offset
+        value = (bits.to_int(write.data) << offset) & named
         if settings.traits.fixed_map and write.area is HR and value & ~ports.all:
             return constant(_NO_PORT)
         return partial(self._outputs.write, value & ports.all, named & ports.all)
@@ -171,7 +172,7 @@ class EzTcp(Device):
                 self._sampled(result, 0 if last is None else state & ~last)
                 last = state
                 wanted = sum({each.holds(state) << port for port, each in settings.macros})
-                # Once a second too, so that a restarted PLC gets them back.
+                # The macros' outputs are also written once a second, so that a PLC that has restarted gets them back.
                 stale = wanted != self._outputs.precedence.macro_values or trio.current_time() > written_at + 1
                 if settings.macros and stale:
                     result, written_at = await self._outputs.drive_macros(wanted), trio.current_time()
@@ -190,7 +191,7 @@ class EzTcp(Device):
 
 @attrs.frozen
 class EzTcpBuiltin(EzTcpSettings):
-    """The entry point. It stands apart from the keys, which every module of the device imports."""
+    """The entry point. It is not in settings.py, which would then import the modules that import it."""
 
     def build(self, name: str, places: dict[str, Place], host: Host) -> Device:
         return EzTcp(name, self, places, host)

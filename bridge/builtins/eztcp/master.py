@@ -30,7 +30,7 @@ class Master:
                 place = ports.places[f"from {slave}"]
                 watching.callback(ports.host.device(place.name).watch(None, place.read(16), self._wake))
             while True:
-                # A notification leaves its values in the cache, so nothing that is as new as it needs asking for.
+                # A slave's notification puts its values in the cache. Accepting values of that age saves reading them.
                 max_age = trio.current_time() - self._notified_at + 0.001 if self._notified.is_set() else 0.0
                 self._notified = trio.Event()
                 await self._poll(max_age)

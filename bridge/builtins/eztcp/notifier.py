@@ -16,9 +16,11 @@ class Notifier:
         self._last: dict[int, bytes] = {}
 
     def update(self, first: int, data: bytes) -> None:
-        """The values at an address. The first sight of them is no change."""
-        ports, settings, data = self._ports, self._ports.settings, data.ljust(2, b"\0")
-        last, self._last[first] = self._last.get(first, data), data
+        """Notifies the clients if the values at address `first` have changed. The first sample is not a change."""
+        ports, settings = self._ports, self._ports.settings
+        data = data.ljust(2, b"\0")
+        last = self._last.get(first, data)
+        self._last[first] = data
         if data == last or not settings.notify:
             return
         if settings.traits.fixed_map:
@@ -30,7 +32,7 @@ class Notifier:
             client.push(usual if settings.notify_unit is None else settings.notify_unit, message)
 
     async def watch(self, first: int, which: Callable[[], Step], outputs: Outputs | None = None) -> None:
-        """With `outputs`, it looks after each write too, since a pulse may be shorter than `every`."""
+        """Samples the values. With `outputs`, also after each write, since a pulse may be shorter than `every`."""
         origin, woken = trio.current_time(), trio.Event()
         while True:
             if outputs:

@@ -1,4 +1,4 @@
-"""The ports, where they really live: on other devices."""
+"""Reads and writes the gateway's ports, which are addresses on other devices."""
 
 import trio
 

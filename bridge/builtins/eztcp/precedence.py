@@ -9,7 +9,7 @@ Highest first:
 4. A client's write.
 5. The reset, once no client and no slave is left.
 
-A pulse's return and a reset are owed until the outputs' device confirms them, or a later write takes their place.
+A pulse's return and a reset are pending until the outputs' device confirms them, or a later write takes their place.
 """
 
 import attrs
@@ -21,17 +21,22 @@ def _merge(old: int, new: int, mask: int) -> int:
 
 @attrs.define
 class Precedence:
+    """Invariant: an output that is pulsing has its return recorded, so that no pulse can be left on."""
+
     ports: int
-    macros: int
+    macros: int  # the outputs that follow a macro
     macro_values: int | None = None  # None until they are written
     slave_values: int | None = None  # None unless every slave answers
-    slave_linked: bool = False
-    in_use: bool = False  # since the last reset
+    slave_linked: bool = False  # whether any slave answers
+    in_use: bool = False  # whether a client or a slave has been there since the last reset
     pulsing: int = 0
     _pulse_values: int = 0
-    _resting: int = 0
+    _resting: int = 0  # what each output returns to after a pulse, or is reset to
     _awaiting_return: int = 0
     _awaiting_reset: int = 0
+
+    def check_invariants(self) -> None:
+        assert not self.pulsing & ~self._awaiting_return, "a pulse would never end"
 
     @property
     def free(self) -> int:
@@ -39,7 +44,7 @@ class Precedence:
 
     @property
     def pending(self) -> tuple[int, int]:
-        """The values that are owed now, and their mask."""
+        """The values that have yet to be written, and the mask of the outputs that are to get them."""
         return self._resting, (self._awaiting_return | self._awaiting_reset) & self.free & ~self.pulsing
 
     @property
@@ -65,7 +70,8 @@ class Precedence:
         """A client's write has been confirmed."""
         # A register that was read, changed and written back repeats a pulse's value, and must not make it last.
         if mask.bit_count() > 1 or self.slave_values is not None:
-            mask &= ~(self.pulsing & ~(values ^ self._pulse_values))
+            repeats_pulse = self.pulsing & ~(values ^ self._pulse_values)
+            mask &= ~repeats_pulse
         self.pulsing &= ~mask
         self.clear_pending(mask)
 
@@ -79,8 +85,8 @@ class Precedence:
     def begin_pulse(self, bit: int, value: bool) -> None:
         self.pulsing |= bit
         self._awaiting_return |= bit
-        self._pulse_values = _merge(self._pulse_values, bit * value, bit)
-        self._resting = _merge(self._resting, bit * (not value), bit)
+        self._pulse_values = _merge(self._pulse_values, bit if value else 0, bit)
+        self._resting = _merge(self._resting, 0 if value else bit, bit)
 
     def end_pulse(self, bit: int) -> None:
         self.pulsing &= ~bit
@@ -97,4 +103,5 @@ class Precedence:
     def reset(self, initial: int) -> None:
         """No client is left."""
         if self.in_use and not self.slave_linked:
-            self._resting, self._awaiting_reset, self.in_use = initial, self.free, False
+            self._resting, self._awaiting_reset = initial, self.free
+            self.in_use = False

@@ -23,7 +23,7 @@ class GatewayFamily:
     max_read: int
     analog_max: int
     functions: tuple[int, ...]
-    cannot_run: int  # the exception code
+    cannot_run: int  # the exception code for a write or a pulse that is refused
     fixed_map: bool = False
 
 
@@ -96,7 +96,9 @@ class EzTcpSettings(Builtin):
             raise OptionError("analog", f"the {self.family} family has no analog inputs; remove it")
         if self.traits.fixed_map and self.analog and self.inputs and self.ports > SIG_ADC_BITS - SIG_INPUTS:
             raise OptionError("ports", "more than 10 inputs would overlap the one-bit analog inputs; lower it")
-        taken = [*[self.first_input] * bool(self.inputs), *(self.analog_registers if self.analog else ())]
+        taken = list(self.analog_registers) if self.analog else []
+        if self.inputs:
+            taken.append(self.first_input)
         if self.outputs and self.first_output in taken:
             raise OptionError("output_base", "the outputs' register is also an input's; move it")
         notified = "" if self.traits.fixed_map else "inputs"
@@ -122,7 +124,9 @@ class EzTcpSettings(Builtin):
 
     @property
     def first_output(self) -> int:
-        return SIG_OUTPUTS if self.traits.fixed_map else 8 if self.output_base is None else self.output_base
+        if self.traits.fixed_map:
+            return SIG_OUTPUTS
+        return 8 if self.output_base is None else self.output_base
 
     @property
     def analog_registers(self) -> range:
