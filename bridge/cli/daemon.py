@@ -33,10 +33,11 @@ def notify(*lines: str) -> None:
 @asynccontextmanager
 async def open_daemon(config: Config) -> AsyncIterator[tuple[Bridge, Reloader]]:
     """A bridge with its consoles."""
-    made: list[Reloader] = []
+    made: list[Reloader] = []  # it needs the bridge, which first exists in the call of `consoles`
 
     def consoles(bridge: Bridge, config: Config) -> Services:
-        made[:] = made or [Reloader(bridge)]
+        if not made:
+            made.append(Reloader(bridge))
         console = config.console
         found: Services = {console.socket: partial(SocketConsole, console.socket, bridge, made[0])}
         if console.serial:
@@ -50,15 +51,18 @@ async def open_daemon(config: Config) -> AsyncIterator[tuple[Bridge, Reloader]]:
 def _status(bridge: Bridge) -> str:
     down, clients = failing(bridge), sum(len(server.sessions) for server in bridge.servers.values())
     counts = f"servers: {len(bridge.servers)}, devices: {len(bridge.devices)}, clients: {clients}"
-    return "STATUS=" + " ".join(f"{counts}; {'down: ' + ', '.join(down[:5]) if down else 'nothing is down'}".split())
+    verdict = f"down: {', '.join(down[:5])}" if down else "nothing is down"
+    # A line break in a name would begin another message to systemd.
+    return "STATUS=" + " ".join(f"{counts}; {verdict}".split())
 
 
 async def _report(bridge: Bridge) -> None:
-    """A task like any other, so a loop that is stuck stops feeding the watchdog."""
+    """Feeds systemd's watchdog. This is a task and not a thread, so that it stops if the event loop is stuck."""
     microseconds = os.environ.get("WATCHDOG_USEC", "")
     watched = microseconds.isdigit() and os.environ.get("WATCHDOG_PID", str(os.getpid())) == str(os.getpid())
+    keep_alive = ["WATCHDOG=1"] if watched else []
     while True:
-        notify(_status(bridge), *["WATCHDOG=1"] * watched)
+        notify(_status(bridge), *keep_alive)
         await trio.sleep(min(int(microseconds) / 3e6, 5) if watched else 5)
 
 

@@ -32,7 +32,8 @@ class DeviceUrl:
         if where.startswith(("/", ".")):
             keys["serial"] = unquote(where)
         elif where.strip("/"):
-            keys["connect"] = f"{transport}://" * bool(transport) + where.rstrip("/")
+            host = where.rstrip("/")
+            keys["connect"] = f"{transport}://{host}" if transport else host
         for name, _, value in (pair.partition("=") for pair in query.split("&") if pair):
             keys[unquote(name)] = unquote(value)
         if "builtin" in keys:
@@ -47,13 +48,18 @@ class DeviceUrl:
         return spec, problems.warnings if spec.points else []
 
     def spec(self, effect: Callable[[DeviceSpec], object] = lambda spec: None, **defaults: object) -> DeviceSpec:
-        """A required key may be left out where every value of it would have the same `effect`."""
+        """The device's settings. Raises BadFile.
+
+        A required key, such as an XGT PLC's `cpu`, may be left out where it makes no difference. To find that out, each
+        of the driver's guesses is tried, and `effect` says what the command would send with it.
+        """
         keys = defaults | self._keys()
         try:
             guesses = registry.find_adapter(keys["protocol"]).driver.guesses
         except ValueError as error:
             raise BadFile(f"{self.url}: {error}") from None
-        if not guesses or all(name in keys for name in list(guesses[0])[:1]):
+        guessed_key = next(iter(guesses[0]), None) if guesses else None
+        if guessed_key is None or guessed_key in keys:
             guesses = ({},)
         effects, complaints, warnings = {}, [], {}
         for spec, said in (self._spec(guess | keys) for guess in guesses):
@@ -65,10 +71,11 @@ class DeviceUrl:
         if not effects:
             raise BadFile(complaints[0])
         if len(set(effects.values())) > 1:
-            name = next(iter(guesses[0]))
+            name = str(guessed_key)
             values = ", ".join(str(guess[name]) for guess in guesses)
             raise BadFile(f"the same digits mean other bits on other models; add --{name}, one of: {values}")
-        for line in warnings[spec := next(iter(effects))]:  # a sheet that was skipped must not pass in silence
+        spec = next(iter(effects))
+        for line in warnings[spec]:  # a sheet that was skipped must not pass in silence
             print(printable(f"warning: {line}"), file=sys.stderr)
         return spec
 

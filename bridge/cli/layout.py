@@ -17,8 +17,10 @@ def _order(layout: Layout) -> str:
     if layout.is_text:
         return f"first letter in the {'high' if layout.bytes_swapped else 'low'} byte"
     if layout.size <= 16:
-        return "BA" * layout.bytes_swapped
-    return ("CDAB", "DCBA", "ABCD", "BADC")[2 * layout.high_word_first + layout.bytes_swapped]
+        return "BA" if layout.bytes_swapped else ""
+    if layout.high_word_first:
+        return "BADC" if layout.bytes_swapped else "ABCD"
+    return "DCBA" if layout.bytes_swapped else "CDAB"
 
 
 def _records(spec: RouteSpec | TransferSpec) -> Iterator[dict[str, object]]:
@@ -26,8 +28,9 @@ def _records(spec: RouteSpec | TransferSpec) -> Iterator[dict[str, object]]:
     near, far = (spec.source, spec.target) if reads else (spec.target, spec.source)
     if not (near.point and spec.conversion):
         return
-    layout = far.point.layout if far.point else spec.conversion.target if reads else spec.conversion.source
-    on_top = not (layout.is_text or near.point.layout.kind == "bool")
+    converted = spec.conversion.target if reads else spec.conversion.source
+    layout = far.point.layout if far.point else converted
+    is_scalable = not (layout.is_text or near.point.layout.kind == "bool")
     record: dict[str, object] = {
         "name": near.text,
         "address": far.text,
@@ -35,8 +38,8 @@ def _records(spec: RouteSpec | TransferSpec) -> Iterator[dict[str, object]]:
         "unit": near.point.unit,
         "order": _order(layout),
         "access": "read" if reads else "write",
-        "scale": spec.keys.scale if on_top and spec.keys.scale != 1 else "",
-        "offset": spec.keys.offset if on_top and spec.keys.offset else "",
+        "scale": spec.keys.scale if is_scalable and spec.keys.scale != 1 else "",
+        "offset": spec.keys.offset if is_scalable and spec.keys.offset else "",
         "comment": near.point.comment,
     }
     if isinstance(spec, RouteSpec):

@@ -59,7 +59,7 @@ def _run(function: Callable[..., Any], *arguments: object) -> None:
         if isinstance(error, KeyboardInterrupt):
             sys.exit(130)
         if isinstance(error, BrokenPipeError):
-            raise error from None  # which click ends quietly
+            raise error from None  # Click exits quietly on this error, but not on a group that holds it
         raise
 
 

@@ -46,7 +46,9 @@ def _explained(device: WireDevice, fault: Fault) -> str:
     if fault.is_refusal or fault.code:
         return f"the request to {device.spec.link} was refused: {fault.detail}"
     heard = device.channel.health.last_error
-    return fault.detail + f" (heard: {heard})" * bool(heard and fault.cause is Cause.TIMEOUT)
+    if heard and fault.cause is Cause.TIMEOUT:
+        return f"{fault.detail} (heard: {heard})"
+    return fault.detail
 
 
 async def _perform_or_raise(device: WireDevice, step: Step) -> bytes:

@@ -31,7 +31,8 @@ def lines(config: Config) -> list[str]:
     for plan in sorted(network, key=LinkPlan.load, reverse=True):
         alike[_figures(plan, routed)].append(plan)
     for figures, (first, *others) in list(alike.items())[:_MOST_NETWORK_LINKS]:
-        rows += _rows(str(first.devices[0].link) + f" and {len(others)} alike" * bool(others), figures)
+        link = first.devices[0].link
+        rows += _rows(f"{link} and {len(others)} alike" if others else str(link), figures)
     if rest := [plan for group in list(alike.values())[_MOST_NETWORK_LINKS:] for plan in group]:
         notes.insert(0, f"Network links not shown: {len(rest)}, none with a load above {rest[0].load():.0%}.")
     return [*aligned(_COLUMNS, rows), *map(printable, notes)]
@@ -88,6 +89,9 @@ def _saving(names: list[str], changes: Sequence[tuple[LinkPlan, LinkPlan]]) -> s
 
 
 def _assumptions(serial: bool, network: bool) -> str:
-    assumed = [f"a serial device's turnaround is {show_time(ASSUMED_TURNAROUND)}"] * serial
-    assumed += [f"a network transaction takes {show_time(NETWORK_TRIP)}"] * network
+    assumed = []
+    if serial:
+        assumed.append(f"a serial device's turnaround is {show_time(ASSUMED_TURNAROUND)}")
+    if network:
+        assumed.append(f"a network transaction takes {show_time(NETWORK_TRIP)}")
     return f"Assumed: {'; '.join(assumed)}; every value changes."

@@ -48,7 +48,7 @@ def _cells(point: Point, notation: Notation) -> list[str | Fraction]:
         point.scale_from.name if point.scale_from else "",
         f"0x{bits.to_int(point.layout.reorder(point.invalid)):X}" if point.invalid else "",
         point.unit,
-        "true" * point.writable,
+        "true" if point.writable else "",
         point.comment,
     ]
 

@@ -38,13 +38,19 @@ def print_map(config: Config, table: str) -> None:
 def print_tables(config: Config) -> None:
     describer, open_servers = Describer(config), config.open_servers
     stations = [
-        ["server", name, spec.protocol, str(spec.link) + " (closed in this mode)" * (name not in open_servers)]
+        [
+            "server",
+            name,
+            spec.protocol,
+            str(spec.link) if name in open_servers else f"{spec.link} (closed in this mode)",
+        ]
         for name, spec in config.servers.items()
     ]
     for name, device in config.devices.items():
         where = "built in"
         if isinstance(device, DeviceSpec):
-            where = str(device.link) + f", unit {device.options.unit}" * (device.options.unit is not None)
+            unit = device.options.unit
+            where = str(device.link) if unit is None else f"{device.link}, unit {unit}"
         stations.append(["device", name, device.protocol, where])
     for columns, rows in (
         ((), stations),

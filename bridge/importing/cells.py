@@ -19,11 +19,11 @@ _YES = {"rw", "wr", "w", "wo", "readwrite", "write", "writeonly", "yes", "y", "t
 
 
 class LostValue(str):
-    """Says why a cell's value is lost."""
+    """Stands for a cell whose value the spreadsheet has destroyed. The text is the reason."""
 
 
 class _Numeric(str):
-    """What a workbook holds as a number."""
+    """The text of a cell that a workbook holds as a number, and so without any leading zeros."""
 
 
 @attrs.frozen
@@ -33,12 +33,12 @@ class Row:
     delimiter: str
 
     def text(self, at: int | None) -> str:
-        """For a cell that only people read."""
+        """Reads a cell that only people read, such as a comment. A lost value becomes empty text."""
         cell = self.cells[at] if at is not None and at < len(self.cells) else ""
         return "" if isinstance(cell, LostValue) else cell
 
     def value(self, at: int | None) -> str:
-        """For a cell that decides a value. Raises ValueError."""
+        """Reads a cell that decides a point's value. Raises ValueError if its value is lost."""
         cell = self.cells[at] if at is not None and at < len(self.cells) else ""
         if isinstance(cell, LostValue):
             raise ValueError(f"column {column_name(at or 0)}: {cell}")

@@ -39,7 +39,7 @@ class Answers:
 
 @attrs.define
 class Entry:
-    """A row of the points file. Its name is still the list's own."""
+    """A row of the points file. Until `names.assign` has run, its name is as the imported list wrote it."""
 
     where: str
     notation: Notation
@@ -54,7 +54,7 @@ class Entry:
     unit: str = ""
     comment: str = ""
     writable: bool = False
-    scope: str = ""  # tells it from others of its name
+    scope: str = ""  # the program that a variable belongs to, which tells it from others of the same name
 
     @property
     def is_scaled(self) -> bool:

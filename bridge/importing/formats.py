@@ -76,7 +76,10 @@ def _of_one_device(entries: list[Entry], notes: Notes) -> list[Entry]:
                 f"{entry.where}: {entry.address} and {entries[0].address} are not of one device; split the list"
             )
         key = (fold(entry.name), entry.address, entry.type, entry.swap, entry.scale, entry.offset, id(entry.scale_from))
-        if (first := kept.setdefault((key, id(entry) in factors and id(entry)), entry)) is not entry:
+        # A scale factor is never dropped as a repeat, since other entries refer to that very entry.
+        factor = id(entry) if id(entry) in factors else None
+        first = kept.setdefault((key, factor), entry)
+        if first is not entry:
             notes.skip(entry.where, entry.name, f"it repeats {first.where}")
     return list(kept.values())
 

@@ -11,7 +11,7 @@ from bridge.importing.entry import COLUMNS, Answers, Notes
 MULTIPLIERS = ("multiplier", "multiply", "multiplyby", "resolution", "분해능")
 DIVISORS = ("divisor", "divider", "divideby")
 _DESCRIPTIONS = "description desc 설명 내용 기능설명 기능"
-_WORDS = {  # the likelier first
+_WORDS = {  # where several headings match, the one that is listed first wins
     "name": "name pointname tagname registername parametername signalname variablename 이름 명칭 변수명 태그명 항목명 "
     f"신호명 tag point variable parameter signal label field item metric 변수 항목 파라미터 {_DESCRIPTIONS}",
     "address": "address addr register reg registeraddress modbusaddress modbusregister startaddress startregister "
@@ -39,7 +39,7 @@ _SUSPECT = re.compile(
 
 
 def stem(heading: str) -> str:
-    """Address (hex) is an address."""
+    """A heading without its remark in brackets, so that "Address (hex)" is known as "address"."""
     return plain(re.sub(r"[(\[].*", "", heading, flags=re.DOTALL))
 
 
@@ -84,12 +84,13 @@ def columns(header: Row, answers: Answers, notes: Notes) -> dict[str, int]:
             answer = f'--column "KEY={cell}", where KEY is scale, offset, type, swap or ignore'
             notes.ask(header.where, f"the column {cell!r} may change the values", answer)
     used = ", ".join(f"{key}={header.cells[index]}" for key, index in at.items())
-    notes.say(header.where, f"columns: {used}" + f"; not used: {', '.join(unused)}" * bool(unused))
+    not_used = f"; not used: {', '.join(unused)}" if unused else ""
+    notes.say(header.where, f"columns: {used}{not_used}")
     return at
 
 
 def refuse_second_line(row: Row, at: dict[str, int]) -> None:
-    """For the row under a header. Skipping it would lose the columns that it alone names."""
+    """Raises BadFile if the row under a header is more of the header. Skipping it would lose the columns it names."""
     if any(map(str.isdigit, row.text(at["address"]))):
         return
     for index, cell in enumerate(row.cells):

@@ -38,7 +38,8 @@ def _scaling(row: Row, cell: Cell) -> tuple[Fraction, Fraction]:
     raw_low, raw_high, low, high = (row.number(cell(key)) for key in ("rawlow", "rawhigh", "scaledlow", "scaledhigh"))
     if raw_low == raw_high:
         raise ValueError("Raw Low and Raw High are the same")
-    scale, sign = (high - low) / (raw_high - raw_low), -1 if _is_on(cell("negatevalue")) else 1
+    scale = (high - low) / (raw_high - raw_low)
+    sign = -1 if _is_on(cell("negatevalue")) else 1
     return sign * scale, sign * (low - raw_low * scale)
 
 
@@ -64,7 +65,8 @@ def _tag(row: Row, at: dict[str, int], answers: Answers, notes: Notes) -> list[E
     if not (found := _ADDRESS.fullmatch(row.address(at["address"]).upper())):
         raise ValueError(f"{cell('address')!r} is not an address of Kepware's Modbus drivers, like 40001 or 000001")
     table = _TABLES[found["table"] or found["hex_table"]]
-    first = (int(found["hex"], 16) if found["hex"] else int(found["number"])) - (answers.base != "0")
+    number = int(found["hex"], 16) if found["hex"] else int(found["number"])
+    first = number if answers.base == "0" else number - 1
     if first < 0:
         raise ValueError(f"{found[0]} does not exist where addresses count from 1")
     kind = _type(cell("datatype"), found, table in ("coil", "di") or bool(found["bit"]))

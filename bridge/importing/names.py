@@ -23,13 +23,17 @@ def _spells_another_address(name: str, entry: Entry) -> bool:
     try:
         entry.notation.parse(re.sub(r"-\w\w?$", "", name))
     except ValueError:
-        # Which family a PLC is, only the configuration says.
+        # The PLC's family is not known here, so any name that could be an address in some family counts.
         return isinstance(entry.notation, XgtNotation) and bool(re.fullmatch(r"(?i)(zr|[a-z])\d[\da-f.-]*", name))
     return True
 
 
 def assign(entries: list[Entry], notes: Notes) -> None:
-    """Every bearer of a repeated name is renamed, and by its scope or address, so that a new row renames no other."""
+    """Gives each entry a name that is unique and can be typed.
+
+    All entries that share a name are renamed, by their scope or their address and not by a running number. That way,
+    importing the list again with a new row does not change the names of the others.
+    """
     names = [_tidy(entry.name) for entry in entries]
     if changed := [(entry, name) for entry, name in zip(entries, names, strict=True) if name and name != entry.name]:
         entry, name = changed[0]
@@ -51,6 +55,7 @@ def assign(entries: list[Entry], notes: Notes) -> None:
             continue
         entry.name, number = new, 1
         while fold(entry.name) in taken or _spells_another_address(entry.name, entry):
-            entry.name = f"{new}_{(number := number + 1)}"
+            number += 1
+            entry.name = f"{new}_{number}"
         taken.add(fold(entry.name))
         notes.say(entry.where, f"{why}, so this one is {entry.name}")

@@ -47,14 +47,16 @@ class Numbering:
     def of(
         cls, heading: str, cells: list[tuple[str, str]], is_sunspec: bool, answers: Answers, notes: Notes
     ) -> "Numbering":
-        """`cells` are the column's, each after its place."""
+        """Works out the numbering from the address column. `cells` are pairs of a place in the file and its text."""
         found = [(where, match[1]) for where, cell in cells if (match := _CELL.fullmatch(cell.lower()))]
         numbers = [(where, word) for where, word in found if word[0].isdigit() or _is_marked(word)]
         bare = [(where, word) for where, word in numbers if not _is_marked(word)]
         radix = answers.radix or ("16" if re.search("hex|16진", plain(heading)) else None)
         if not radix and not re.search("dec|10진", plain(heading)):
             odd = [each for each in bare if not each[1].isdigit() or re.fullmatch(r"0\d{3}", each[1])]
-            if odd := odd or bare * (len(bare) < len(numbers)):
+            if not odd and len(bare) < len(numbers):  # others are marked as hex, so these may be hex too
+                odd = bare
+            if odd:
                 notes.ask(odd[0][0], f"addresses like {odd[0][1]} could be decimal or hex", "--radix 10|16")
         base = answers.base
         if numbers and not base:
@@ -73,7 +75,7 @@ class Numbering:
         return cls(int(radix or 10), base, bool(numbers))
 
     def number(self, cell: str) -> int:
-        """The first in a cell. Raises ValueError."""
+        """The first number in a cell. Raises ValueError."""
         found = _CELL.fullmatch(cell.lower())
         return _number(found[1] if found else "", self.radix)
 
@@ -92,11 +94,14 @@ class Numbering:
             if table not in (None, own := BY_DIGIT[found[1][0]]):
                 raise ValueError(f"{cell} is in {own}, but its table is given as {table}")
             table, first = own, int(found[1][1:]) - 1
-        elif (first := first - (self.base == "1")) < 0:
-            raise ValueError(f"{cell} does not exist where addresses count from 1")
+        elif self.base == "1":
+            first -= 1
+            if first < 0:
+                raise ValueError(f"{cell} does not exist where addresses count from 1")
         if not table:
             notes.ask(where, "the file does not say which Modbus table this is in", "--table hr|ir|coil|di")
-        return ParsedAddress(NOTATION, f"{table or 'hr'}{first}" + f".{found[2]}" * bool(found[2]), span)
+        bit = f".{found[2]}" if found[2] else ""
+        return ParsedAddress(NOTATION, f"{table or 'hr'}{first}{bit}", span)
 
 
 def _spelled(cell: str) -> ParsedAddress:

@@ -35,7 +35,7 @@ def _cells(entry: Entry) -> dict[str, str]:
         "scale_from": entry.scale_from.name if entry.scale_from else "",
         "invalid": entry.invalid,
         "unit": _words(entry.unit),
-        "writable": "true" * entry.writable,
+        "writable": "true" if entry.writable else "",
         "comment": _words(entry.comment),
     }
 

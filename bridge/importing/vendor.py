@@ -38,7 +38,7 @@ def _fixed_type(written: str) -> str:
 
 
 def _bits_of(written: str) -> int:
-    """0 for what is no type."""
+    """The size of a type in bits, or 0 if the text names no type."""
     try:
         return kinds.size_of(_fixed_type(written))
     except ValueError:
@@ -81,7 +81,9 @@ class _Section:
         for row, _ in self.rows if "size" in self.at else ():
             with suppress(ValueError, ZeroDivisionError):
                 votes[kinds.size_of(_fixed_type(self.cell(row, "type"))) / 8 / int(self.cell(row, "size"))] += 1
-        return 0 if votes[1] == votes[2] else 1 if votes[1] > votes[2] else 2
+        if votes[1] == votes[2]:
+            return 0
+        return 1 if votes[1] > votes[2] else 2
 
 
 def _sections(rows: list[Row], answers: Answers, notes: Notes) -> Iterator[_Section]:
@@ -99,7 +101,9 @@ def _sections(rows: list[Row], answers: Answers, notes: Notes) -> Iterator[_Sect
         elif headings.is_header(row, answers):
             if section:
                 yield section
-                table = table if not section.rows or section.rows[-1][1] != table else None
+                # A title holds for one header. If the rows above already used it, it does not carry over to this one.
+                if section.rows and section.rows[-1][1] == table:
+                    table = None
             section = _Section(row, headings.columns(row, answers, notes))
         elif section:
             if not section.rows and not is_title:
@@ -121,8 +125,14 @@ class _SectionReader:
         self._numbering = Numbering.of(section.heading("address"), cells, hints_sunspec, answers, notes)
         self._size_unit = section.size_unit()
         heading = headings.stem(section.heading("scale"))
-        said = "multiply" if heading in headings.MULTIPLIERS else "divide" if heading in headings.DIVISORS else None
-        self._scale_means = answers.scale or said or ("power" if is_sunspec else None)
+        if answers.scale:
+            self._scale_means: str | None = answers.scale
+        elif heading in headings.MULTIPLIERS:
+            self._scale_means = "multiply"
+        elif heading in headings.DIVISORS:
+            self._scale_means = "divide"
+        else:
+            self._scale_means = "power" if is_sunspec else None
         self.wanted: list[tuple[Entry, str]] = []  # each with the name of its scale factor
 
     def _address(self, row: Row, table: str | None) -> ParsedAddress:
@@ -153,14 +163,17 @@ class _SectionReader:
 
     @cached_property
     def _strings_shown(self) -> str | None:
-        """By the room between each string and the next row, if all agree."""
+        """Whether lengths are in "bytes" or "words", judged by the room after each string. None unless all agree."""
         section, shown = self._section, set()
         for (row, _), (after, _) in zip(section.rows, section.rows[1:], strict=False):
             with suppress(ValueError):
                 if (found := _STRING.fullmatch(plain(section.cell(row, "type")))) and (count := int(found[1] or 0)) > 1:
                     room = self._numbering.number(section.cell(after, "address"))
                     room -= self._numbering.number(section.cell(row, "address"))
-                    shown |= {"words"} if room == count else {"bytes"} if 0 < room < count else set()
+                    if room == count:
+                        shown.add("words")
+                    elif 0 < room < count:
+                        shown.add("bytes")
         if len(shown) != 1:
             return None
         self._notes.say(section.header.where, f"a string's length is in {min(shown)}, as the addresses after them show")
@@ -200,7 +213,7 @@ class _SectionReader:
             entry.scale = factors.factor(row, scale, self._scale_means, self._notes)
         if offset := self._section.cell(row, "offset"):
             entry.offset = row.number(offset)
-        self._section.cell(row, "unit")  # a lost unit may have held a step, so it is refused as a lost scale is
+        self._section.cell(row, "unit")  # raises if the cell is lost, since a unit like 0.1 V holds a scale
         unit = row.text(self._section.at.get("unit"))
         if "=" in unit:  # the meanings of its values
             entry.comment, unit = "; ".join(filter(None, (unit, entry.comment))), ""
