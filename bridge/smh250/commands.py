@@ -63,7 +63,7 @@ class ModuleCommands:
         return self._staged.get(name, self._in_force(name))
 
     def _note(self, changed: bool) -> str:
-        return " (changed, not applied)" * changed
+        return " (changed, not applied)" if changed else ""
 
     def _port(self, word: str) -> int:
         port = parsed(integer(0, PORTS - 1), word)
@@ -75,7 +75,7 @@ class ModuleCommands:
         rows = []
         for name in self.SETTINGS:
             value = "********" if name == "pass" and self._value(name) else _show(self._value(name))
-            rows.append([name, value, "changed, not applied" * (name in self._staged)])
+            rows.append([name, value, "changed, not applied" if name in self._staged else ""])
         await call.out.table(["setting", "value", ""], rows)
 
     async def _get(self, name: str, call: Call) -> None:
@@ -91,7 +91,8 @@ class ModuleCommands:
         if name not in self.SETTINGS:
             raise unknown(f"set takes {', '.join(self.SETTINGS)}")
         old = self._in_force(name)
-        if len(words) not in {"scale": (2,), "ip": (1, 2)}.get(name, (1,)):
+        word_counts = {"scale": (2,), "ip": (1, 2)}.get(name, (1,))
+        if len(words) not in word_counts:
             raise wrong_count("set scale PORT|all FACTOR" if name == "scale" else f"set {name} VALUE; quote any spaces")
         if name == "scale":
             ports = range(PORTS) if words[0].lower() == "all" else [self._port(words[0])]
@@ -121,9 +122,9 @@ class ModuleCommands:
             (NAME, "network", name) if name in _NETWORK else (NAME, name): value for name, value in staged.items()
         }
         if isinstance(factors := staged.get("scale"), list):
-            size = max(
-                len(module.ports.scale), *(port + 1 for port, each in enumerate(factors) if each != Fraction(1)), 1
-            )
+            # The saved list grows only as far as the last port whose factor is not 1.
+            needed = [port + 1 for port, each in enumerate(factors) if each != Fraction(1)]
+            size = max(len(module.ports.scale), *needed, 1)
             changes[NAME, "scale"] = factors[:size]
         try:
             warnings = await self._changes.save(changes)
@@ -135,6 +136,6 @@ class ModuleCommands:
         keys = attrs.evolve(module.keys, mode=str(staged.get("mode", module.keys.mode)))
         used = {"wifi": _NETWORK, "ethernet": ("ip", "mac")}.get(keys.medium, ())
         idle = [name for name in staged if name in _NETWORK and name not in used]
-        notes = [f"Saved, but not used in mode {keys.mode}: {', '.join(idle)}."] * bool(idle)
+        notes = [f"Saved, but not used in mode {keys.mode}: {', '.join(idle)}."] if idle else []
         for line in (*warnings, *notes, "Applied and saved." if staged else "Nothing was staged."):
             await call.out.text(line)

@@ -16,6 +16,7 @@ from bridge.smh250.settings import NetworkKeys, Smh250
 log = logging.getLogger(__name__)
 PREFIX = "fieldbridge-"
 WAIT = 30
+_DID_NOT_COME_UP, _NOT_RUNNING = (3, 4), 8  # exit codes of nmcli
 CANNOT = "ssid, pass, ip and mac cannot be put to work"
 
 
@@ -52,7 +53,7 @@ class Profile:
         ]
 
     def secret(self) -> bytes:
-        """As a password file holds it, where spaces and backslashes have meanings."""
+        """The passphrase as a line of nmcli's password file, where spaces and backslashes must be escaped."""
         if self.medium != "wifi":
             return b""
         escaped = "".join(c if c.isalnum() and c.isascii() else _octal(c) for c in str(self.keys.pass_))
@@ -83,10 +84,10 @@ async def _nmcli(*arguments: str, stdin: bytes = b"") -> str:
             [program, *arguments], stdin=stdin, capture_stdout=True, capture_stderr=True, check=False, env=environment
         )
         said = " ".join(done.stderr.decode(errors="replace").split())
-        if done.returncode == 8:
+        if done.returncode == _NOT_RUNNING:
             raise LinkError(f"{CANNOT}: NetworkManager is not running")
         if done.returncode:
-            advice = "; check the cable, or ssid and pass" * (done.returncode in (3, 4))  # it did not come up
+            advice = "; check the cable, or ssid and pass" if done.returncode in _DID_NOT_COME_UP else ""
             raise LinkError(f"NetworkManager says: {said or done.returncode}{advice}")
         return done.stdout.decode(errors="replace")
     raise LinkError("NetworkManager does not answer")
@@ -118,7 +119,7 @@ async def switched_to(profile: Profile | None) -> AsyncIterator[None]:
     try:
         secret = ["passwd-file", "/dev/stdin"] if profile.secret() else []
         await _nmcli("--wait", str(WAIT), "connection", "up", "id", name, *secret, stdin=profile.secret())
-        # Only now, so that a power cut during a failed attempt boots into the old profile.
+        # Autoconnect is turned on last, so that after a power cut during a failed attempt the old profile comes up.
         keep = ("connection.autoconnect", "yes", "connection.autoconnect-priority", "100")
         await _nmcli("connection", "modify", "id", name, *keep)
         yield

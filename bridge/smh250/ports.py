@@ -40,12 +40,15 @@ def _read_file(path: Path) -> Fraction | Fault:
 
 @attrs.define
 class _Input:
-    """One port's samples, before scaling. It outlives any change of settings that keeps its source."""
+    """One port's samples, before scaling. It outlives any change of settings that keeps its source.
+
+    Invariant: `_total` is the sum of `_window`, and the window is empty while `fault` is set.
+    """
 
     source: Place | Path
     health: Health
     fault: Fault | None = None
-    # A read that hangs holds its one thread, and no other port's.
+    # Each port may use one thread, so that a file read that hangs cannot take the threads of other ports.
     thread: trio.CapacityLimiter = attrs.Factory(lambda: trio.CapacityLimiter(1))
     _window: deque[Fraction] = attrs.Factory(deque)
     _total: Fraction = Fraction(0)
@@ -62,15 +65,23 @@ class _Input:
             self.health.up("its input works again")
 
     def value(self, samples: int, factor: Fraction) -> int | Fault | None:
-        """Forgets all but the last `samples`. None before the first."""
+        """The scaled mean of the last `samples`; older ones are dropped. None until the first sample arrives."""
         while len(self._window) > samples:
             self._total -= self._window.popleft()
         if not self._window:
             return self.fault
-        return min(max(nearest_integer(*(self._total / len(self._window) * factor).as_integer_ratio()), 0), 0xFFFF)
+        scaled = self._total / len(self._window) * factor
+        rounded = nearest_integer(*scaled.as_integer_ratio())
+        return min(max(rounded, 0), 0xFFFF)
 
 
 class AnalogPorts(Device):
+    """The ports as a read-only device.
+
+    Invariant: a port's entry in `values` is None only before its first sample, and a read is in `_waiting` only while
+    one of its ports is None. A port with no input is 0.
+    """
+
     def __init__(
         self, inputs: Sequence[Place | Path | None], factors: list[Fraction], every: float, samples: int, host: Host
     ) -> None:
@@ -126,7 +137,7 @@ class AnalogPorts(Device):
             self._host.nursery.start_soon(self._expire, self._expiry)
 
     async def _expire(self, scope: trio.CancelScope) -> None:
-        """Values that nothing refreshes must not pass for live ones."""
+        """Once sampling has stopped, reads fail, so that a client does not take old values for live ones."""
         with scope:
             await trio.sleep(_RETIRED_GRACE)
             for port in self._inputs:

@@ -34,9 +34,12 @@ class ModuleRouter(Router):
         count = smh250.ports_asked(self._dialect, request, len(self._active))
         if isinstance(count, int):
             step = self._ports.ports_reader(self._active[:count])
-            return (
-                then(step, bits.swap_bytes) if self._keys.swap == "bytes" and self._dialect == smh250.MODBUS else step
-            )
+            swaps_bytes = self._keys.swap == "bytes" and self._dialect == smh250.MODBUS
+            return then(step, bits.swap_bytes) if swaps_bytes else step
         if self._keys.silent and found.cause is not Cause.READ_ONLY:
             return _SILENCE
-        return count or ((request.fault or _ONLY_READS) if found.cause is Cause.UNIT else found)
+        if count:  # the request is for the ports, and this is the module's reason for refusing it
+            return count
+        if found.cause is Cause.UNIT:  # no route has this unit, but the module does, so the function is what is wrong
+            return request.fault or _ONLY_READS
+        return found

@@ -25,7 +25,8 @@ def mode(value: object) -> str:
     switches = str(value).strip().upper()
     if not re.fullmatch("[HL]{3}", switches):
         return choice(*MODES)(value)
-    medium, protocol = ("wifi" if switches[0] == "H" else "ethernet"), ("fenet" if switches[1] == "H" else "modbus")
+    medium = "wifi" if switches[0] == "H" else "ethernet"
+    protocol = "fenet" if switches[1] == "H" else "modbus"
     return f"{medium}-{protocol}" if switches[2] == "H" else "rtu"
 
 
@@ -150,7 +151,8 @@ class PortKeys(Builtin):
         return {each: place("inputs", each, bits=False, count=1) for each in self.inputs if each and "/" not in each}
 
     def build(self, name: str, places: dict[str, Place], host: Host) -> Device:
-        inputs = [places.get(each) or self.folder / each if each else None for each in self.inputs]
+        # An input is an address on a device, or else a file. An empty one leaves its port unused.
+        inputs = [(places.get(each) or self.folder / each) if each else None for each in self.inputs]
         return AnalogPorts(inputs, self.factors, self.every, self.samples, host)
 
 
