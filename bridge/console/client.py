@@ -21,7 +21,7 @@ ShowTable = Callable[[list[str], list[list[str]]], None]
 
 
 class Detached(Exception):
-    """Says why there is no bridge at the other end."""
+    """The bridge cannot be reached. The message says why."""
 
 
 def screen_width() -> int | None:
@@ -29,7 +29,7 @@ def screen_width() -> int | None:
 
 
 def table_lines(columns: list[str], rows: list[list[str]]) -> list[str]:
-    """A program gets one line a row, however long."""
+    """A table is fitted to a screen. In a pipe, each row stays on one line however long it is."""
     return fitted(columns, rows, width) if (width := screen_width()) else aligned(columns, rows)
 
 
@@ -45,7 +45,8 @@ def _print_text(text: str, file: TextIO) -> None:
 class Client:
     def __init__(self, path: Path | None) -> None:
         own = place.default_socket()
-        path = path or (own if own.exists() and place.is_ours(own) else place.SERVICE_SOCKET)
+        if not path:
+            path = own if own.exists() and place.is_ours(own) else place.SERVICE_SOCKET
         self._socket = socket.socket(socket.AF_UNIX)
         try:
             self._socket.connect(str(path))
@@ -60,11 +61,12 @@ class Client:
         hello = self._receive()
         self.prompt: str = hello["prompt"]
         self.words: dict[str, list[str]] = hello["words"]
-        # A bridge from before an upgrade does not say what may hold a secret, so no arguments are remembered.
+        # An older bridge does not say which commands may hold a secret, so the history then keeps no arguments.
         self.safe_for_history: dict[str, list[str] | None] = hello.get("harmless") or {
             word: [""] for word in self.words
         }
-        self._completes = "completes" in hello  # a bridge that has run since before an upgrade would never answer
+        # An older bridge ignores a request for completions, and waiting for its answer would hang the console.
+        self._completes = "completes" in hello
 
     def _send(self, **message: object) -> None:
         try:
@@ -84,7 +86,7 @@ class Client:
         return line
 
     def places(self, typed: str) -> list[str]:
-        """Asked for each time: there may be a great many, and a reload changes them."""
+        """Completions of an address or a point. They are not cached: there may be many, and a reload changes them."""
         if not self._completes or len(typed) > MAX_LINE // 2:
             return [place for place in self.words["read"] if place.startswith(typed)]
         self._send(complete=typed)
@@ -92,7 +94,7 @@ class Client:
         return found
 
     def names(self, typed: str) -> list[str]:
-        """What `status` takes."""
+        """Completions of a name after `status`."""
         if not self._completes or len(typed) > MAX_LINE // 2:
             return []
         self._send(complete=typed, names=True)
@@ -129,7 +131,8 @@ class Client:
                 self._send(stop=True)
 
     def _record(self, message: dict[str, Any]) -> None:
-        if "pcap" in message:  # written here, with the user's rights and never over an existing file
+        if "pcap" in message:
+            # The client writes the file, so that it is made with the user's rights and not the service's.
             self._capture = Capture(
                 Path(message["pcap"]).expanduser().open("xb", buffering=0), message["max_mb"] * 10**6
             )

@@ -27,7 +27,8 @@ class InspectionCommands:
     def commands(self) -> dict[str, Command]:
         config, unit = self._bridge.config, {"unit": integer(0, 255)}
         serves, explains = bool(config.servers), "which route answers, and how"
-        lists = " and ".join(["routes"] * bool(config.routes) + ["transfers"] * bool(config.transfers))
+        tables = {"routes": config.routes, "transfers": config.transfers}
+        lists = " and ".join(name for name, rows in tables.items() if rows)
         return {
             "routes": Command("routes", f"the {lists or 'routes'}", self._routes, listed=bool(lists)),
             "clients": Command("clients", "who is connected", self._clients, listed=serves),
@@ -68,6 +69,7 @@ class InspectionCommands:
             raise invalid("add an address, as in scada:40017" if server else f"{place.name} is closed in this mode")
         units = [call.options["unit"]] if "unit" in call.options else list(server.router.tables)
         tables = [table for unit in units if (table := server.router.table(unit))]
+        # Some XGT addresses can mean a word or a bit. The bit is meant if a route of bits serves it.
         if ambiguity := describer.servers.ambiguity_of(place):
             bit = describer.servers.prefer_bit(place).at
             mapped = [each for each in _serving(tables, bit) if each.end]

@@ -16,5 +16,5 @@ def default_socket() -> Path:
 
 
 def is_ours(path: Path) -> bool:
-    """In a shared temporary folder, someone else could have made ours first."""
+    """Whether this user owns the socket's folder. Under /tmp, another user could have created it first."""
     return path.parent.lstat().st_uid == os.getuid()

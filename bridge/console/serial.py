@@ -21,17 +21,26 @@ from bridge.observe.health import Health
 from bridge.settings.part import Service
 
 _ESCAPE = re.compile(r"\x1b(\[[0-9;]*[A-Za-z~]|O.|[^\[O])")
+_LONGEST_ESCAPE = 8
+_CTRL_C = "\x03"
 _ENDLESS = ("watch", "trace")
 
 
 class _SerialTerminal:
+    """Edits the line that is being typed, and runs finished lines one at a time.
+
+    Invariant: `_running` is set exactly while a command runs. Lines typed meanwhile wait in `_lines`.
+    """
+
     def __init__(self, connection: Connection, shell: Shell, char_time: float) -> None:
         self._connection, self._shell, self._char_time = connection, shell, char_time
         self._decoder = codecs.getincrementaldecoder("utf-8")("replace")
-        self._line = self._previous = self._escape = ""
+        self._line = ""
+        self._previous_key = ""
+        self._escape = ""  # the part of an escape sequence that has arrived so far
         self._sender, self._lines = trio.open_memory_channel[str](256)
         self._running: trio.CancelScope | None = None
-        self._endless = False
+        self._stops_on_q = False  # whether the running command is one that never ends by itself
 
     def _send(self, text: str) -> None:
         self._connection.send(text.encode())
@@ -52,28 +61,44 @@ class _SerialTerminal:
 
     def receive(self, data: bytes) -> None:
         for key in self._decoder.decode(data):
-            if self._escape or key == "\x1b":  # arrow keys and the like
-                self._escape += key
-                self._escape = "" if _ESCAPE.fullmatch(self._escape) or len(self._escape) > 8 else self._escape
-            elif key == "\x03" or (self._running and self._endless and key == "q"):
-                self._line = ""
-                if self._running:
-                    self._running.cancel()
-                else:
-                    self._send(f"\r\n{PROMPT}")
+            if self._escape or key == "\x1b":
+                self._skip_escape(key)
+            elif key == _CTRL_C or (key == "q" and self._running and self._stops_on_q):
+                self._interrupt()
+            elif key == "\n" and self._previous_key == "\r":
+                pass  # CR LF ends one line, not two
             elif key in "\r\n":
-                if key == "\r" or self._previous != "\r":
-                    self._send("\r\n")
-                    with suppress(trio.WouldBlock):
-                        self._sender.send_nowait(self._line)
-                    self._line = ""
+                self._submit()
             elif key in "\b\x7f":
-                self._send("\b \b" * bool(self._line))
-                self._line = self._line[:-1]
+                self._erase()
             elif (key.isprintable() or key == "\t") and len(self._line) <= MAX_LINE:
                 self._send(key)
                 self._line += key
-            self._previous = key
+            self._previous_key = key
+
+    def _skip_escape(self, key: str) -> None:
+        """Arrow keys and the like send several characters, none of which belongs in the line."""
+        self._escape += key
+        if _ESCAPE.fullmatch(self._escape) or len(self._escape) > _LONGEST_ESCAPE:
+            self._escape = ""
+
+    def _interrupt(self) -> None:
+        self._line = ""
+        if self._running:
+            self._running.cancel()
+        else:
+            self._send(f"\r\n{PROMPT}")
+
+    def _submit(self) -> None:
+        self._send("\r\n")
+        with suppress(trio.WouldBlock):
+            self._sender.send_nowait(self._line)
+        self._line = ""
+
+    def _erase(self) -> None:
+        if self._line:
+            self._send("\b \b")
+            self._line = self._line[:-1]
 
     async def serve(self) -> None:
         self._send(f"\r\n{PROMPT}")
@@ -84,11 +109,12 @@ class _SerialTerminal:
             if line is not None:
                 await self._run(line)
                 self._send(PROMPT + self._line)
-            elif not self._line and (display := self._shell.display()):  # never across what is being typed
+            elif not self._line and (display := self._shell.display()):
+                # The display waits for an empty line, so that it never breaks into what is being typed.
                 self._send(f"\r{display.ljust(len(PROMPT))}\r\n{PROMPT}")
 
     async def _run(self, line: str) -> None:
-        self._endless = any(word.lower() in _ENDLESS for word in split(line)[:1])
+        self._stops_on_q = any(word.lower() in _ENDLESS for word in split(line)[:1])
         with trio.CancelScope() as self._running:
             error = TOO_LONG if len(line) > MAX_LINE else await self._shell.run(line, self)
             for each in (error or "").splitlines():

@@ -1,4 +1,4 @@
-"""One console's commands, whatever carries its text."""
+"""The commands of one console, whether it is on the socket or on a serial port."""
 
 from functools import partial
 
@@ -24,7 +24,7 @@ class Shell:
 
     @property
     def commands(self) -> dict[str, Command]:
-        """Not kept, since a reload may add or remove a part while a console is attached."""
+        """Built anew each time, since a reload may add or remove a part while a console is attached."""
         of_parts: dict[str, Command] = {}
         for part in self._bridge.config.parts.values():
             of_parts |= part.commands(self._bridge, self._changes)
@@ -42,7 +42,7 @@ class Shell:
         }
 
     async def run(self, line: str, out: Output) -> str | None:
-        """The error, if the line failed."""
+        """Runs one line. Returns the error message, or None if it worked."""
         try:
             if words := syntax.split(line):
                 command = self._find(words[0])

@@ -34,13 +34,18 @@ def _is_listening(path: Path) -> bool:
 
 
 class _SocketSession:
+    """One attached console.
+
+    Invariant: `_running` is set exactly while a command runs, and every message but "stop" is ignored meanwhile.
+    """
+
     def __init__(self, stream: trio.SocketStream, shell: Shell) -> None:
         self._stream, self._shell = stream, shell
         self._sender, self._outbox = trio.open_memory_channel[bytes](16)
         self._running: trio.CancelScope | None = None
 
     async def event(self, message: dict[str, Any]) -> None:
-        # Through a channel, so that stopping a command never cuts a line in two.
+        # Another task does the writing, so that cancelling a command never cuts a JSON line in two.
         await self._sender.send(json.dumps(message).encode() + b"\n")
 
     async def text(self, line: str) -> None:
@@ -92,6 +97,11 @@ class _SocketSession:
 
 
 class SocketConsole(Service):
+    """Listens on the console's socket.
+
+    Invariant: the socket file is ours exactly while `_listener` is set, and closing `_held` removes both.
+    """
+
     def __init__(self, path: Path | None, bridge: Bridge, changes: Reloader) -> None:
         self.path = path
         self._wanted, self._bridge, self._changes = path, bridge, changes

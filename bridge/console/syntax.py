@@ -9,9 +9,9 @@ import attrs
 from protocols.options import Parser
 
 T = TypeVar("T")
-Rows = Sequence[Sequence[str]]  # many rows are best tuples, which the garbage collector soon stops walking
+Rows = Sequence[Sequence[str]]  # large tables should use tuples, which the garbage collector stops tracking
 MAX_LINE = 4096
-WIDTH = 80  # of a terminal that cannot tell its own
+WIDTH = 80  # assumed for a terminal that does not report its width
 TAKE_PLACES = ("read", "write", "watch")
 # Quotes count only round a whole word, and a backslash means nothing, so that any name or secret stays text.
 _WORD = re.compile(r""""(.*?)"(?=\s|$)|'(.*?)'(?=\s|$)|(\S+)""")
@@ -48,9 +48,12 @@ def split(line: str) -> list[str]:
 
 
 def may_remember(line: str, safe_for_history: Mapping[str, Sequence[str] | None]) -> bool:
-    """Not a line that may hold a secret, nor any slip of the fingers that could have been meant for one."""
+    """Whether the history may keep a line. An unknown command is not kept, since it may be a mistyped `set pass`."""
     first, second, *_ = (*split(line.lower()), "", "")
-    return first in safe_for_history and ((allowed := safe_for_history[first]) is None or second in allowed)
+    if first not in safe_for_history:
+        return False
+    allowed = safe_for_history[first]
+    return allowed is None or second in allowed
 
 
 class Output(Protocol):
@@ -61,12 +64,12 @@ class Output(Protocol):
     async def table(self, columns: list[str], rows: Rows) -> None: ...
 
     async def event(self, message: dict[str, Any]) -> None:
-        """For the program at the other end, if there is one."""
+        """Sends a message that is meant for the client program and not for the user, such as a packet to save."""
 
 
 @attrs.define
 class Screen:
-    """What is kept of one console from line to line."""
+    """The state of one console that lasts from one command to the next."""
 
     width: int | None = None  # None if a program reads the output
     paused: bool = False  # whether the parts' periodic display is held back

@@ -51,10 +51,10 @@ class _Words(Completer):
         yield from (Completion(word, -len(typed)) for word in words if word.startswith(typed))
 
     def _ask(self, find: Callable[[str], list[str]], typed: str) -> Iterator[Completion]:
-        with suppress(Detached):  # the display finds that out too, and ends the console
+        with suppress(Detached):  # the display task will notice it too, and end the console
             for place in filter(str.isprintable, find(typed.lstrip("\"'"))):
-                survives = " ".join(split(place)) == place and " --" not in place
-                yield Completion(place if survives else f'"{place}"', -len(typed))
+                needs_no_quotes = " ".join(split(place)) == place and " --" not in place
+                yield Completion(place if needs_no_quotes else f'"{place}"', -len(typed))
 
 
 def print_table(columns: list[str], rows: list[list[str]]) -> None:

@@ -11,7 +11,10 @@ _INDENT = "    "
 
 
 def _cells(letter: str) -> int:
-    return 0 if unicodedata.combining(letter) else 1 + (unicodedata.east_asian_width(letter) in "WF")
+    """How many columns of a terminal a character takes. Korean letters take two."""
+    if unicodedata.combining(letter):
+        return 0
+    return 2 if unicodedata.east_asian_width(letter) in "WF" else 1
 
 
 def _width(text: str) -> int:
@@ -54,24 +57,38 @@ def cell_widths(row: Sequence[str]) -> tuple[int, ...]:
 
 
 class ColumnLayout:
-    """Columns for a screen. Prose is wrapped; if that is not enough, it and then the last columns go below."""
+    """Fits a table to the width of a screen.
+
+    Long text is wrapped within its column. If the table is still too wide, whole columns move to an indented line
+    below each row: first columns of long text, then the others, each from the right.
+    """
 
     def __init__(self, widths_by_row: Iterable[Sequence[int]], width: int) -> None:
+        """`widths_by_row` has the result of `cell_widths` for each row."""
         most = [max(column) for column in zip(*widths_by_row, strict=True)]
-        whole, word = most[: len(most) // 2], most[len(most) // 2 :]
-        word[-1:] = [0]  # a long word in the last column moves only its own cell below
-        least = {at: max(word[at], min(each, _NARROWEST)) for at, each in enumerate(whole) if each}
-        self._width, self._below = width, list[int]()
-        while len(least) > 1 and sum(least.values()) + 2 * (len(least) - 1) > width:
-            prose = [at for at in list(least)[2:] if whole[at] > _NARROWEST]
-            del least[moved := max(prose or least)]
-            self._below = sorted([*self._below, moved])
-        spare = width - sum(least.values()) - 2 * (len(least) - 1)
-        for at in sorted(least, key=lambda at: whole[at] - least[at]):
-            more = max(min(whole[at] - least[at], spare), 0)
-            least[at], spare = least[at] + more, spare - more
-        self._widths = least
-        self._pads = [each * (each <= _NARROWEST) for each in whole]
+        count = len(most) // 2
+        longest_cell, longest_word = most[:count], most[count:]
+        longest_word[-1:] = [0]  # a long word in the last column moves only its own cell below
+
+        # Each column that is not empty starts as narrow as it can be without cutting a word.
+        widths = {at: max(longest_word[at], min(each, _NARROWEST)) for at, each in enumerate(longest_cell) if each}
+
+        def spare() -> int:
+            return width - sum(widths.values()) - 2 * (len(widths) - 1)
+
+        below = []
+        while len(widths) > 1 and spare() < 0:
+            prose = [at for at in list(widths)[2:] if longest_cell[at] > _NARROWEST]
+            moved = max(prose or widths)
+            del widths[moved]
+            below.append(moved)
+
+        # The room that is left goes first to the columns that need the least of it to avoid wrapping.
+        for at in sorted(widths, key=lambda at: longest_cell[at] - widths[at]):
+            widths[at] += max(min(longest_cell[at] - widths[at], spare()), 0)
+
+        self._width, self._widths, self._below = width, widths, sorted(below)
+        self._pads = [each if each <= _NARROWEST else 0 for each in longest_cell]
 
     def lines(self, row: Sequence[str]) -> list[str]:
         cells = [wrapped(row[at], width) for at, width in self._widths.items()]
@@ -85,7 +102,7 @@ class ColumnLayout:
 
 def with_heading(columns: Sequence[str], rows: Sequence[Sequence[str]]) -> Sequence[Sequence[str]]:
     """An empty column gets no heading, and so takes no room."""
-    heading = [name * (not rows or any(row[at] for row in rows)) for at, name in enumerate(columns)]
+    heading = [name if not rows or any(row[at] for row in rows) else "" for at, name in enumerate(columns)]
     return [heading, *rows] if columns else rows
 
 

@@ -1,9 +1,9 @@
-"""How many file descriptors those who watch may take. The rest are the traffic's."""
+"""Limits the connections of consoles and browsers, so that they cannot use up the traffic's file descriptors."""
 
 import resource
 
 
 def connection_limit(most: int) -> int:
-    """For one kind of watcher. The limit is read each time, since it can be changed from outside."""
+    """At most a sixteenth of the limit on open files. That is read each time, since `prlimit` can change it."""
     limit = resource.getrlimit(resource.RLIMIT_NOFILE)[0]
     return most if limit == resource.RLIM_INFINITY else max(1, min(most, limit // 16))

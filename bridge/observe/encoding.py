@@ -1,4 +1,4 @@
-"""JSON beside the traffic. One call of `json.dumps` would hold the interpreter to its end, even from a thread."""
+"""Encodes large JSON in pieces. One call of `json.dumps` would stall the traffic to its end, even in a thread."""
 
 import io
 import json
@@ -10,16 +10,20 @@ _encode = json.JSONEncoder(separators=(",", ":"), allow_nan=False).encode
 
 
 async def as_json(message: Mapping[str, object]) -> bytes:
-    """The lists among its values may be long."""
+    """Other tasks may run between the items of any list at the top level."""
     pace, out = SharedPace(), io.BytesIO()
     out.write(b"{")
     for number, (key, value) in enumerate(message.items()):
-        out.write(f"{',' * bool(number)}{_encode(key)}:".encode())
+        if number:
+            out.write(b",")
+        out.write(f"{_encode(key)}:".encode())
         if isinstance(value, list):
             out.write(b"[")
             for at, item in enumerate(value):
                 await pace()
-                out.write(f"{',' * bool(at)}{_encode(item)}".encode())
+                if at:
+                    out.write(b",")
+                out.write(_encode(item).encode())
             out.write(b"]")
         else:
             out.write(_encode(value).encode())

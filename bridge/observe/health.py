@@ -1,4 +1,4 @@
-"""The state and counts of one server, link, unit or transfer."""
+"""The state and counts of one server, link, unit, transfer or service."""
 
 import logging
 import time
@@ -15,12 +15,18 @@ Record = dict[str, Any]  # the snapshot, or a part of it, as JSON carries it
 
 
 class Health:
+    """A state, such as "starting", "up" or "down", and the counts of the requests that were served.
+
+    Invariant: `since` is when `state` last changed. Going down is logged once, however many failures follow.
+    The states are strings because they are published as they are, in /api/status and in `status`.
+    """
+
     def __init__(self, name: str, state: str = "starting") -> None:
         self.name = name
         self.state = state
         self.since = time.time()
         self.last_error = ""
-        self.last_failure: tuple[float, str] | None = None  # of a request: when, and why
+        self.last_failure: tuple[float, str] | None = None  # the time and the reason of the last failed request
         self.seconds = 0.0
         self.latencies = [0] * (len(LATENCY_BOUNDS) + 1)
         self.errors: Counter[str] = Counter()
@@ -54,7 +60,7 @@ class Health:
     def troubled(self, trouble: Trouble) -> None:
         self.troubles[trouble.kind] += 1
         if trouble.kind == "bcc" or (trouble.kind == "identity" and self.troubles["identity"] > 1):
-            return  # these go on for ever, and the traffic works
+            return  # a device with such a quirk repeats it in every frame and works anyway, so it is only counted
         self.last_error = trouble.detail
         shown = f" [{trouble.data[:24].hex(' ').upper()}]" if trouble.data else ""
         log.warning("%s: %s%s", self.name, trouble.detail, shown)

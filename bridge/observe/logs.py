@@ -14,7 +14,7 @@ from bridge.observe.stream import NonBlockingStream
 BURST, WINDOW = 3, 60.0
 _PRIORITIES = {logging.DEBUG: 7, logging.INFO: 6, logging.WARNING: 4, logging.ERROR: 3, logging.CRITICAL: 2}
 recent: deque[dict[str, Any]] = deque(maxlen=50)  # warnings and worse, for the console and the page
-_streams: list[NonBlockingStream] = []  # standard error's, once it has one
+_streams: list[NonBlockingStream] = []  # the stand-in for standard error, once `set_up` has made it
 
 
 def printable(text: str) -> str:
@@ -32,7 +32,8 @@ class RateLimit(logging.Filter):
     def filter(self, record: logging.LogRecord) -> bool:
         if getattr(record, "always", False):
             return True
-        # A message is its template, its subject and the first words of its detail; the rest varies without end.
+        # Two messages count as the same if they share the template, the subject and the first words of the detail.
+        # The rest holds numbers that differ each time, which would defeat the limit.
         subject, detail, *_ = (*record.args, "", "") if isinstance(record.args, tuple) else ("", "")
         kind = (record.msg, str(subject), *(word for word in str(detail).split()[:3] if word.isalpha()))
         began, count = self._seen.get(kind, (record.created, 0))
@@ -80,11 +81,11 @@ def _to_journal() -> bool:
 
 def priority(level: int) -> str:
     """The prefix by which the journal knows a line's level; empty if standard error goes elsewhere."""
-    return f"<{_PRIORITIES.get(level, 6)}>" * _to_journal()
+    return f"<{_PRIORITIES.get(level, 6)}>" if _to_journal() else ""
 
 
 def unblocked(stream: TextIO | None) -> NonBlockingStream:
-    """A stand-in for a standard stream, on which neither the traffic nor the exit waits."""
+    """A stand-in for a standard stream, so that a reader that stalls holds up neither the traffic nor the exit."""
     descriptor = stream.fileno() if stream else os.open(os.devnull, os.O_WRONLY)
     stand_in = NonBlockingStream(descriptor, stream.encoding if stream else "utf-8", _gap)
     atexit.register(stand_in.drain)

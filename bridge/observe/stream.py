@@ -12,14 +12,18 @@ _AT_ONCE = 2**14
 
 
 class NonBlockingStream(io.TextIOBase):
-    """Stands in for a standard stream. A thread does the writing, and the oldest text gives way if too much waits."""
+    """Stands in for a standard stream. A thread does the writing, and the oldest text is dropped if too much waits.
+
+    Invariant, under the lock of `_changed`: `_held` is the length of all text in `_waiting`, and it exceeds MAX_HELD
+    only if that is a single piece. Of the `dropped` lines, `_reported` have been announced in the stream itself.
+    """
 
     def __init__(self, descriptor: int, encoding: str, gap_notice: Callable[[int], str]) -> None:
         self.dropped = 0  # lines
         self._descriptor, self._encoding, self._gap_notice = descriptor, encoding, gap_notice
         self._waiting: deque[str] = deque()
         self._held = self._reported = 0
-        self._writing = False
+        self._writing = False  # whether the thread holds text that it has taken but not yet written
         self._changed = threading.Condition()
         threading.Thread(target=self._run, name="stream writer", daemon=True).start()
 
@@ -34,7 +38,7 @@ class NonBlockingStream(io.TextIOBase):
         return os.isatty(self._descriptor)
 
     def write(self, text: str) -> int:
-        if not isinstance(text, str):  # which is how Click tells a text stream from a binary one
+        if not isinstance(text, str):  # Click tries writing bytes to find out whether a stream is binary
             raise TypeError("this stream takes text")
         with self._changed:
             self._waiting.append(text)
@@ -66,7 +70,7 @@ class NonBlockingStream(io.TextIOBase):
             self._send(text.encode(self._encoding, "backslashreplace"))
 
     def _send(self, data: bytes) -> None:
-        # Not through the stream's own buffer: Python takes its lock on exit, and would wait for this thread.
+        # The stream's own buffer is bypassed: Python takes its lock on exit, and would hang if this thread held it.
         while data:
             try:
                 data = data[os.write(self._descriptor, data) :]

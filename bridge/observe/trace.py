@@ -1,4 +1,4 @@
-"""Copies of live frames for whoever watches. With nobody watching, the cost is one test of an empty list."""
+"""Copies of live frames for the console's `trace`. While no trace runs, the cost is one test of an empty list."""
 
 import time
 from collections.abc import Callable

@@ -5,7 +5,7 @@ from datetime import UTC, datetime
 
 
 def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
+    return f"1 {noun}" if count == 1 else f"{count:,} {noun}s"
 
 
 def first_few(names: Sequence[str], most: int = 3) -> str:

@@ -1,4 +1,4 @@
-"""What is wrong, from a snapshot: each cause once, and not each thing that it takes down."""
+"""Finds the root causes of trouble in a snapshot. A dead link is listed once, not once for each device on it."""
 
 from collections import defaultdict
 from collections.abc import Iterator
@@ -8,7 +8,7 @@ from bridge.observe.health import Record
 from bridge.observe.wording import first_few
 from bridge.transfers.transfer import NOT_RUNNING
 
-_WHOLE_BUS = 3  # this many silent units, and no other, point to the line
+_WHOLE_BUS = 3  # if this many units are silent and none answers, the line itself is the likelier cause
 
 
 def cause(kind: str, name: str, message: str, since: float | None = None, devices: list[str] | None = None) -> Record:
@@ -34,8 +34,11 @@ def _of_link(link: Record) -> Iterator[Record]:
 
 
 async def find(now: Record) -> list[Record]:
+    """A transfer row that is down counts towards its device's cause. It is a cause only if no other explains it."""
     pace = SharedPace()
-    found = [cause("bridge", "bridge", "it is overloaded: it has more work than it can do")] * now["overloaded"]
+    found = []
+    if now["overloaded"]:
+        found.append(cause("bridge", "bridge", "it is overloaded: it has more work than it can do"))
     for each in now["servers"]:
         if each["state"] == "down":
             found.append(cause("server", each["name"], each["last_error"], each["since"]))
@@ -43,7 +46,7 @@ async def find(now: Record) -> list[Record]:
         await pace()
         found += _of_link(link)
     of_device = {name: each for each in found for name in each["devices"]}
-    own: dict[tuple[str, str], list[Record]] = defaultdict(list)
+    unexplained: dict[tuple[str, str], list[Record]] = defaultdict(list)
     for row in now["transfers"]:
         await pace()
         if row["state"] == "down" and row["blame"]:
@@ -52,8 +55,8 @@ async def find(now: Record) -> list[Record]:
             if known and (known["kind"] != "plc" or known["message"] in why):
                 known["rows"] += 1
             else:
-                own[device, why].append(row)
-    for (device, why), rows in own.items():
+                unexplained[device, why].append(row)
+    for (device, why), rows in unexplained.items():
         first = first_few([row["name"] for row in rows], 1)
         since = min(row["since"] for row in rows)
         found.append(cause("transfer", device, f"{why} ({first})", since, [device]) | {"rows": len(rows)})

@@ -73,14 +73,17 @@ def _link(channel: Channel, polls: dict[str, list[Poll]]) -> Record:
 
 def _values(ranges: RangeMap, size: int, data: bytes, *, is_bit: bool) -> list[str]:
     layout = ranges.conversion.target if ranges.conversion else None
-    return show_values(data, min(size // (layout.size if layout else 1 if is_bit else 16), MAX_VALUES), layout, is_bit)
+    raw_size = 1 if is_bit else 16
+    bits_each = layout.size if layout else raw_size
+    return show_values(data, min(size // bits_each, MAX_VALUES), layout, is_bit)
 
 
 def route_row(route: Route, notation: Notation, describer: Describer) -> Record:
     spec, seen = route.spec, None
     if route.seen:
         when, read, data = route.seen
-        is_bit = bool((read.start | read.size) % 16) or read.area.grain == 1
+        is_whole_words = read.start % 16 == 0 and read.size % 16 == 0
+        is_bit = not is_whole_words or read.area.grain == 1
         at = notation.format(Address(read.area, read.start, is_bit))
         seen = {"age": time.time() - when, "at": at, "values": _values(spec, read.size, data, is_bit=is_bit)}
     return describer.record(spec) | {"seen": seen}
@@ -99,7 +102,7 @@ def transfer_row(spec: TransferSpec, transfer: Transfer | None, describer: Descr
 
 
 def _row_if_down(transfer: Transfer) -> Record | None:
-    """All that the causes need of a row."""
+    """The few fields that `causes.find` reads, for a transfer that is down."""
     if transfer.health.state != "down":
         return None
     return {"name": transfer.health.name, "state": "down", "since": transfer.health.since, "blame": transfer.blame}
@@ -133,11 +136,11 @@ def clients(bridge: Bridge) -> list[Record]:
 
 
 async def snapshot(bridge: Bridge, *, routes: int = MAX_ROUTES, rows: bool = True) -> Record:
-    """The traffic runs between its rows, so each row is of one instant, but not all of the same.
+    """The state of the whole bridge. Traffic runs while it is made, so its rows are from slightly different instants.
 
-    Without `rows` it has only the transfers that are down, and little of those, which is far less work.
+    Without `rows`, only the transfers that are down are listed, each with a few fields, which is far less work.
     """
-    # What a reload replaces is taken before the first checkpoint.
+    # A reload may run at any checkpoint, so whatever it replaces is copied before the first one.
     config, describer = bridge.config, Describer(bridge.config)
     servers, channels = list(bridge.servers.values()), list(bridge.channels.values())
     devices, transfers = dict(bridge.devices), dict(bridge.transfers)
@@ -182,10 +185,11 @@ async def snapshot(bridge: Bridge, *, routes: int = MAX_ROUTES, rows: bool = Tru
 
 
 async def render_snapshot(bridge: Bridge, make: Callable[[Record], Awaitable[T]], *, routes: int = 0) -> T:
-    """What `make` makes of a snapshot.
+    """Takes a snapshot, and returns the result of `make` for it.
 
-    The garbage collector rests meanwhile. A large snapshot would set off a full collection, which holds the traffic and
-    finds nothing, since a snapshot has no circles. They come one at a time, so that it runs between them.
+    Garbage collection is off meanwhile. A large snapshot would set off a full collection, which stalls the traffic and
+    frees nothing, since a snapshot has no reference cycles. A lock keeps these calls from overlapping, so that the
+    collector can run between them.
     """
     if not (lock := _render_lock.get()):
         _render_lock.set(lock := trio.Lock())
@@ -205,4 +209,4 @@ def failing(bridge: Bridge) -> list[str]:
         healths += [channel.health, *(unit.health for unit in channel.units.known.values())]
     healths += [service.health for service in bridge.services.values() if service.health]
     down = dict.fromkeys(health.name for health in healths if health.state == "down")
-    return ["overloaded"] * bridge.overloaded + list(down)
+    return ["overloaded", *down] if bridge.overloaded else list(down)

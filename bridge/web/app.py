@@ -35,7 +35,7 @@ _HEADERS = {
 
 
 def _host_is_ours(header: str, spec: WebSpec) -> bool:
-    """A stranger's site could point a name of its own at this box, but never a bare address."""
+    """Guards against DNS rebinding: another site can point its own name at this machine, but not a bare address."""
     name = header[1:].partition("]")[0] if header.startswith("[") else header.partition(":")[0].lower().rstrip(".")
     try:
         ipaddress.ip_address(name)
@@ -45,7 +45,7 @@ def _host_is_ours(header: str, spec: WebSpec) -> bool:
 
 
 class _Pieces(Response):
-    """A body that is never joined."""
+    """A response that is sent piece by piece, since joining a large body would stall the traffic."""
 
     def __init__(self, pieces: list[bytes], media_type: str) -> None:
         super().__init__(media_type=media_type, headers=_HEADERS | {"Content-Length": str(sum(map(len, pieces)))})
@@ -74,7 +74,9 @@ def _refusal(request: Request, error: Exception) -> Response:
 
 def make_app(spec: WebSpec, bridge: Bridge, history: Iterable[dict[str, Any]], trends: Trends) -> ASGIApp:
     contents = _static_files()
-    one_at_a_time = trio.Lock()  # bounds the memory. It is not the digests' own, since a large scrape takes seconds
+    # This bounds the memory that answers take. It is apart from the lock of `render_snapshot`, so that the page need
+    # not wait for a large scrape of the metrics, which takes seconds.
+    one_at_a_time = trio.Lock()
 
     async def static(request: Request) -> Response:
         content, kind = contents[request.scope["path"]]

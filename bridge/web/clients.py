@@ -18,8 +18,8 @@ from bridge.observe.descriptors import connection_limit
 
 log = logging.getLogger(__name__)
 MAX_CLIENTS = 32
-_SILENCE = 10  # seconds for which a client may take nothing of its answer
-_GRACE = 0.2  # for a client to make its request, while others wait for its place
+_SILENCE = 10  # seconds after which a client that does not read its answer is dropped
+_GRACE = 0.2  # seconds in which a new client must make its request, if others are waiting to connect
 
 
 @attrs.define(eq=False)
@@ -44,7 +44,7 @@ class Clients:
         self._config.errorlog.setLevel(logging.WARNING)
 
     async def accept(self, listener: socket.socket, nursery: trio.Nursery) -> None:
-        """Whoever finds no place waits in the kernel's backlog, which takes none of our descriptors."""
+        """Connections beyond the limit wait in the kernel's backlog, where they use none of our file descriptors."""
         try:
             with trio.socket.from_stdlib_socket(listener.dup()) as ours:
                 while True:

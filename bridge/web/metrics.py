@@ -43,7 +43,7 @@ def _single(kind: str, name: str, meaning: str, value: float) -> str:
 
 def _plain(kind: str, prefix: str, parts: Labelled, **fields: tuple[str, str]) -> Iterator[str]:
     for suffix, (field, meaning) in fields.items():
-        name = f"{prefix}_{suffix}" + "_total" * (kind == "counter")
+        name = f"{prefix}_{suffix}_total" if kind == "counter" else f"{prefix}_{suffix}"
         yield _head(kind, name, meaning)
         for labels, part in parts:
             value = part[field] not in ("down", "waiting") if field == "state" else part[field]
@@ -127,7 +127,7 @@ def _points(readings: list[Record]) -> Iterator[str]:
 
 
 async def render(now: Record, readings: list[Record] | None = None) -> list[bytes]:
-    """In pieces, since even one copy of tens of megabytes would hold the traffic."""
+    """The text comes in pieces, since even joining tens of megabytes would stall the traffic."""
     servers = await paced(now["servers"], lambda each: (_labels(server=each["name"]), each))
     links = await paced(now["links"], lambda each: (_labels(link=each["name"]), each))
     on_links = ((labels, unit) for labels, link in links for unit in link["units"])
@@ -139,4 +139,8 @@ async def render(now: Record, readings: list[Record] | None = None) -> list[byte
         *map(_service, now["services"]),
         _points(readings) if readings else (),
     )
-    return await paced(iter(lambda: "".join(itertools.islice(lines, 100)), ""), str.encode)
+
+    def next_piece() -> str:
+        return "".join(itertools.islice(lines, 100))
+
+    return await paced(iter(next_piece, ""), str.encode)

@@ -41,7 +41,12 @@ async def _devices(links: list[Record], search: Search, most: int) -> Record:
         found = sorted(found, key=lambda link: not link["worries"])[:most]
         share = most // len(found)
         for link in found:
-            rows = share if share >= _FEW else max(min(link["worries"], _FEW), link["size"] == 1)
+            if share >= _FEW:
+                rows = share
+            elif link["size"] == 1:
+                rows = 1  # such a link is drawn as the row of its device
+            else:
+                rows = min(link["worries"], _FEW)
             link["members"] = sorted(link["members"], key=lambda each: each["tone"] not in _TROUBLE_TONES)[:rows]
     return {"links": found, "cells": cells, "device_count": sum(len(link["members"]) for link in links)}
 

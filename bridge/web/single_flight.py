@@ -1,4 +1,4 @@
-"""One answer for all who ask at once."""
+"""Lets requests that arrive together share the work of making one answer."""
 
 from collections.abc import Awaitable, Callable
 from typing import Generic, TypeVar
@@ -9,7 +9,11 @@ T = TypeVar("T")
 
 
 class SingleFlight(Generic[T]):
-    """Those who ask while an answer is being made share the next, so nobody gets one older than the question."""
+    """Runs `make` once for all the callers that are waiting.
+
+    Invariant: no caller gets an answer that was begun before it asked. So callers that arrive while one answer is being
+    made do not get that one; they share the next, which `_next` holds once it is made.
+    """
 
     def __init__(self, make: Callable[[], Awaitable[T]]) -> None:
         self._make = make

@@ -19,7 +19,7 @@ from protocols.options import nearest
 _VIEWS = ("short", "long", "all")
 _MOST_WORDS = 32
 _MOST_COMPLETIONS = 200
-_MOST_GUESSED = 200  # finding the nearest of more names would hold the traffic
+_MOST_GUESSED = 200  # looking for the nearest of more names than this would stall the traffic
 
 
 class StatusCommand:
@@ -48,13 +48,15 @@ class StatusCommand:
         start = fold(typed)
         names = [f"--{view}" for view in _VIEWS] if typed.startswith("-") else self._names()
         found = sorted((name for name in names if fold(name).startswith(start)), key=fold)
-        # With the last, the few that are offered share no more of a beginning than all do.
-        return found[: _MOST_COMPLETIONS - 1] + found[_MOST_COMPLETIONS - 1 :][-1:]
+        if len(found) <= _MOST_COMPLETIONS:
+            return found
+        # The terminal fills in the prefix that all offers share. Keeping the last name stops that from being too long.
+        return [*found[: _MOST_COMPLETIONS - 1], found[-1]]
 
     async def _status(self, call: Call) -> None:
         if len(call.options) + bool(call.words) > 1:
             raise invalid("give a name, or one of --short, --long and --all")
-        # Raised out here, or its traceback would keep the snapshot for the garbage collector to walk.
+        # The error is raised here and not in `_page`, where its traceback would keep the large snapshot alive.
         if not (page := await statistics.render_snapshot(self._bridge, partial(self._page, call))):
             typed, names = " ".join(call.words), self._names()
             hint = nearest(typed, names) if len(names) <= _MOST_GUESSED else "status --long lists the names"
@@ -71,7 +73,7 @@ class StatusCommand:
         return await everything(now)
 
     async def _detail(self, typed: str, now: Record) -> Page:
-        """Of everything that has this name, since a server, a device and a transfer may share one."""
+        """The details of everything that has this name, since a server, a device and a transfer may share one."""
         wanted = fold(typed)
         pages = [detail.service(now, each) for each in now["services"] if fold(each["name"]) == wanted]
         pages += [detail.server(each) for each in now["servers"] if fold(each["name"]) == wanted]

@@ -17,6 +17,7 @@ _MOST_ROWS = 4
 
 
 def _facts(*facts: tuple[str, str]) -> TextTable:
+    """Labels and texts. A fact with no text is left out."""
     return TextTable([], [(f"  {label}" if label else "", text) for label, text in facts if text])
 
 
@@ -35,8 +36,8 @@ def _traffic(parts: Sequence[Record]) -> list[tuple[str, str]]:
     cached, shared = (sum(each.get(key, 0) for each in parts) for key in ("cache_hits", "shared_reads"))
     return [
         ("requests", f"{timed:,}"),
-        ("from cache", f"{cached:,}" * bool(cached)),
-        ("shared reads", f"{shared:,}" * bool(shared)),
+        ("from cache", f"{cached:,}" if cached else ""),
+        ("shared reads", f"{shared:,}" if shared else ""),
         ("errors", ", ".join(f"{count:,} {cause}" for cause, count in errors.most_common()) or "none"),
         ("bad frames", ", ".join(f"{count:,} {kind}" for kind, count in troubles.most_common())),
         ("latency", f"mean {span(seconds / timed)}, p99 {figures.p99(latencies)}" if timed else ""),
@@ -48,12 +49,12 @@ def _link_facts(link: Record) -> list[tuple[str, str]]:
         ("link", f"{link['protocol']}, {link['link']}, {link['state']}"),
         ("link's work", ", ".join([*figures.pace(link), f"{link['queue']:,} queued"])),
         ("link's noise", ", ".join(f"{count:,} {kind}" for kind, count in link["troubles"].items())),
-        ("link's error", link["last_error"] * (link["state"] != "down")),
+        ("link's error", "" if link["state"] == "down" else link["last_error"]),
     ]
 
 
 def _rows_down(transfers: Sequence[Record], shown_above: Sequence[str] = ()) -> Page:
-    """By reason, which is left out if one of the causes above has `told` it."""
+    """The rows that are down, grouped by reason. A reason that is among the messages `shown_above` is not repeated."""
     reasons: dict[str, list[str]] = defaultdict(list)
     for each in transfers:
         if each["state"] == "down":
@@ -62,10 +63,14 @@ def _rows_down(transfers: Sequence[Record], shown_above: Sequence[str] = ()) -> 
         return []
     page: Page = ["", f"{sum(map(len, reasons.values())):,} of {counted(len(transfers), 'transfer row')} down:"]
     for why, names in islice(reasons.items(), _MOST_ROWS):
-        page += [f"  {why}"] * (not any(each in why or why in each for each in shown_above))
+        if not any(each in why or why in each for each in shown_above):
+            page.append(f"  {why}")
         page += [f"    {name}" for name in names[:_MOST_ROWS]]
-        page += [f"    and {len(names) - _MOST_ROWS:,} more; status --all lists them"] * (len(names) > _MOST_ROWS)
-    return page + [f"  and {counted(len(reasons) - _MOST_ROWS, 'more reason')}"] * (len(reasons) > _MOST_ROWS)
+        if len(names) > _MOST_ROWS:
+            page.append(f"    and {len(names) - _MOST_ROWS:,} more; status --all lists them")
+    if len(reasons) > _MOST_ROWS:
+        page.append(f"  and {counted(len(reasons) - _MOST_ROWS, 'more reason')}")
+    return page
 
 
 def _cause_table(causes: Sequence[Record], now: Record) -> Page:
@@ -96,7 +101,7 @@ async def device(now: Record, name: str, polled: Sequence[PolledPoint]) -> Page:
                 *_traffic(units),
                 ("last error", "" if member["last_error"] in shown_above else member["last_error"]),
                 ("polling", ", ".join(figures.pace(member))),
-                *(("learned" * (not at), limit) for at, limit in enumerate(member["learned"])),
+                *(("learned" if at == 0 else "", limit) for at, limit in enumerate(member["learned"])),
                 *_link_facts(link),
             )
             page += [f"Device {member['title']}: {_since(member)}", facts]
@@ -120,12 +125,17 @@ def device_group(now: Record, title: str, names: Collection[str]) -> Page:
     return page + down
 
 
+def _count_if_any(count: int, noun: str) -> str:
+    return counted(count, noun) if count else ""
+
+
 def server(each: Record) -> Page:
+    turned_away = f", {each['turned_away']:,} turned away" if each["turned_away"] else ""
     facts = _facts(
         ("link", ", ".join([each["protocol"], each["link"], *figures.pace(each)])),
-        ("clients", f"{each['clients']:,}" + f", {each['turned_away']:,} turned away" * bool(each["turned_away"])),
+        ("clients", f"{each['clients']:,}{turned_away}"),
         *_traffic([each]),
-        ("clamped", counted(each["clamped"], "value") * bool(each["clamped"])),
+        ("clamped", _count_if_any(each["clamped"], "value")),
         ("last error", each["last_error"]),
     )
     return [f"Server {each['name']}: {_since(each)}", facts]
@@ -133,23 +143,25 @@ def server(each: Record) -> Page:
 
 def transfer(name: str, parts: Sequence[Record]) -> Page:
     """All the rows of one name."""
-    first, skipped, clamped = parts[0], sum(each["skipped"] for each in parts), sum(each["clamped"] for each in parts)
-    seen = first["seen"] if len(parts) == 1 else None
+    first, is_block = parts[0], len(parts) > 1
+    skipped = sum(each["skipped"] for each in parts)
+    clamped = sum(each["clamped"] for each in parts)
+    seen = None if is_block else first["seen"]
     states = Counter(each["state"] for each in parts)
     state = ", ".join(f"{counted(count, 'row')} {state}" for state, count in states.items())
     facts = _facts(
-        ("first row" if parts[1:] else "copies", f"{first['from']} to {first['to']}"),
+        ("first row" if is_block else "copies", f"{first['from']} to {first['to']}"),
         ("how", first["how"]),
         *(("cycles" if label == "requests" else label, text) for label, text in _traffic(parts)),
-        ("skipped", counted(skipped, "cycle") * bool(skipped)),
-        ("clamped", counted(clamped, "value") * bool(clamped)),
-        ("last error", "" if parts[1:] else first["last_error"]),
+        ("skipped", _count_if_any(skipped, "cycle")),
+        ("clamped", _count_if_any(clamped, "value")),
+        ("last error", "" if is_block else first["last_error"]),
         ("last values", f"{' '.join(seen['values'])}, {span(seen['age'])} ago" if seen else ""),
     )
     return [
-        f"Transfer {name}: {state if parts[1:] else _since(first)}",
+        f"Transfer {name}: {state if is_block else _since(first)}",
         facts,
-        *(_rows_down(parts) if parts[1:] else []),
+        *(_rows_down(parts) if is_block else []),
     ]
 
 

@@ -40,7 +40,7 @@ def _parts(now: Record) -> Iterator[tuple[str, str, Record]]:
 async def everything(now: Record) -> Page:
     rows = await paced(_parts(now), lambda part: _row(*part))
     rows += [_service_row(each) for each in now["services"]]
-    return [
-        TextTable(_COLUMNS, rows),
-        *["The bridge is overloaded: it has more work than it can do."] * now["overloaded"],
-    ]
+    page: Page = [TextTable(_COLUMNS, rows)]
+    if now["overloaded"]:
+        page.append("The bridge is overloaded: it has more work than it can do.")
+    return page

@@ -1,4 +1,4 @@
-"""The snapshot's numbers, in few letters."""
+"""Short texts for the snapshot's numbers."""
 
 import time
 
@@ -29,7 +29,7 @@ def state(each: Record) -> str:
 
 
 def pace(each: Record) -> list[str]:
-    """Of a link, a server or a device."""
+    """Notes on the load and the poll cycle of a link, a server or a device."""
     notes = [] if each.get("bus_load") is None else [f"load {each['bus_load']:.0%}"]
     if each.get("cycle") is not None:
         notes.append(f"cycle {span(each['cycle'])} of {span(each['every'])}")

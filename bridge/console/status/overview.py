@@ -23,8 +23,12 @@ def trouble(alike: Sequence[Record], when: float) -> Row:
     """One cause, or several that are alike."""
     since = min((each["since"] for each in alike if each["since"]), default=None)
     down = sum(each["rows"] for each in alike)
-    notes = ([f"for {span(when - since)}"] if since else []) + [f"{counted(down, 'row')} down"] * bool(down)
-    message = "the first: " * any(each["message"] != alike[0]["message"] for each in alike) + alike[0]["message"]
+    message = alike[0]["message"]
+    if any(each["message"] != message for each in alike):
+        message = f"the first: {message}"
+    notes = [f"for {span(when - since)}"] if since else []
+    if down:
+        notes.append(f"{counted(down, 'row')} down")
     return f"! {three_at_most([each['name'] for each in alike])}", "; ".join([message, *notes])
 
 
@@ -37,39 +41,52 @@ def _headline(now: Record) -> str:
 
 
 def _troubles(now: Record, width: int) -> tuple[Page, bool]:
-    """The causes that take most down, and whether any is folded."""
+    """The causes that stop the most transfer rows, and whether any cause was merged with another or left out."""
     alike: dict[tuple[str, str], list[Record]] = defaultdict(list)
     for each in now["causes"]:
         alike[each["kind"], _NUMBERS.sub("", each["message"])].append(each)
-    # What is not about a device concerns the whole bridge.
+    # A cause that names no device concerns the whole bridge, so it comes first.
     groups = sorted(alike.values(), key=lambda group: (bool(group[0]["devices"]), -sum(each["rows"] for each in group)))
     shown = [trouble(group, now["time"]) for group in groups[:_TROUBLE_LINES]]
     while shown[1:] and height([TextTable([], shown)], width) + (len(shown) < len(groups)) > _TROUBLE_LINES:
         shown.pop()
     left = sum(map(len, groups[len(shown) :]))
     page: Page = [TextTable([], shown)] if shown else []
-    return page + [f"! and {counted(left, 'more fault')}"] * bool(left), len(shown) < len(now["causes"])
+    if left:
+        page.append(f"! and {counted(left, 'more fault')}")
+    return page, len(shown) < len(now["causes"])
 
 
 def _urgency(link: Record) -> tuple[bool, bool, float]:
+    """A sort key: links in trouble come first, then those that skip cycles, then the busiest."""
     is_well = rows.link_state(link) in ("up", "up, RUN", "idle")
-    return is_well, not link["skipped"], -max(link["bus_load"] or 0, (link["cycle"] or 0) / (link["every"] or 1))
+    cycle_share = (link["cycle"] or 0) / (link["every"] or 1)
+    return is_well, not link["skipped"], -max(link["bus_load"] or 0, cycle_share)
 
 
 def _tables_longest_first(now: Record, ends: list[Row]) -> Iterator[list[Row]]:
-    """The first is whole; those that cannot fit are left empty, and never made."""
+    """Ever shorter forms of the table, each ending with the rows `ends`. The caller takes the first that fits.
+
+    The first form has every row. In a plant that is too large for it, an empty list takes its place, to save the work.
+    """
     links, servers = now["links"], now["servers"]
-    is_small = len(servers) + sum(len(link["members"]) for link in links) < _LINES
-    whole = [row for link in links * is_small for row in (rows.link(link), *rows.under(link, folded=False))]
-    yield [*whole, *map(rows.server, servers), *ends] if is_small else []
+    if len(servers) + sum(len(link["members"]) for link in links) < _LINES:
+        whole = [row for link in links for row in (rows.link(link), *rows.under(link, folded=False))]
+        yield [*whole, *map(rows.server, servers), *ends]
+    else:
+        yield []
     servers = sorted(servers, key=lambda each: each["state"] != "down")
-    kept = _MOST_SERVERS if len(servers) <= _MOST_SERVERS else _MOST_SERVERS - 1
-    ends = [*map(rows.server, servers[:kept]), *([rows.more_servers(servers[kept:])] if servers[kept:] else []), *ends]
+    if len(servers) <= _MOST_SERVERS:
+        server_rows = [rows.server(each) for each in servers]
+    else:
+        kept = _MOST_SERVERS - 1
+        server_rows = [*map(rows.server, servers[:kept]), rows.more_servers(servers[kept:])]
+    ends = [*server_rows, *ends]
     if len(links) < _LINES:
         yield [row for link in links for row in (rows.link(link), *rows.under(link, folded=True))] + ends
     urgent = sorted(range(len(links)), key=lambda at: _urgency(links[at]))
     for count in range(min(len(links), _LINES), -1, -1):
-        # In the file's order, so that rows do not change places from one look to the next.
+        # The chosen links keep the file's order, so that rows do not change places from one look to the next.
         first = [rows.link(links[at], alone=True) for at in sorted(urgent[:count])]
         rest = [links[at] for at in urgent[count:]]
         yield first + ([rows.more_links(rest)] if rest else []) + ends
@@ -94,4 +111,7 @@ async def unfolded(now: Record) -> Page:
     links = await paced(now["links"], lambda link: (rows.link(link), *rows.under(link, folded=False)))
     table = [row for link in links for row in link] + await paced(now["servers"], rows.server)
     table += [rows.service(each) for each in now["services"]]
-    return [_headline(now), *[TextTable([], troubles)] * bool(troubles), "", TextTable(rows.COLUMNS, table)]
+    top: Page = [_headline(now)]
+    if troubles:
+        top.append(TextTable([], troubles))
+    return [*top, "", TextTable(rows.COLUMNS, table)]

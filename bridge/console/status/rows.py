@@ -37,7 +37,7 @@ def service(each: Record) -> Row:
 
 
 def link_state(each: Record) -> str:
-    """With one device, that device's, which says more than an open port does."""
+    """A link with one device shows the state of that device, since an open port says little."""
     members = each["members"]
     if each["state"] == "up" and len(members) == 1:
         return figures.state(members[0])
@@ -47,12 +47,13 @@ def link_state(each: Record) -> str:
 
 
 def link(each: Record, *, alone: bool = False) -> Row:
-    """`alone` if its devices get no rows."""
+    """Pass `alone` if its devices get no rows of their own; the notes then count them."""
     members = each["members"]
     pace = figures.pace(each) if each["state"] == "up" else []
     if len(members) == 1:
         return _row(members[0]["title"], link_state(each), members, pace + _learned_note(members[0]))
-    return _row(each["title"], link_state(each), members, [counted(len(members), "device")] * alone + pace)
+    notes = [counted(len(members), "device"), *pace] if alone else pace
+    return _row(each["title"], link_state(each), members, notes)
 
 
 def devices(members: Sequence[Record], indent: str = "  ") -> Row:
@@ -62,6 +63,7 @@ def devices(members: Sequence[Record], indent: str = "  ") -> Row:
 
 
 def under(each: Record, *, folded: bool) -> list[Row]:
+    """The rows of a link's devices. If `folded`, devices with the same state and learned limits share a row."""
     if len(each["members"]) == 1:
         return []
     if not folded:
