@@ -81,7 +81,7 @@ async def test_a_reset_while_the_plc_is_away_in_mid_pulse(rig, virtual_time, rel
     assert await outputs_after(plc, 20) == 0
 
 
-async def test_a_write_after_a_reload_replaces_what_a_pulse_still_owes(rig, virtual_time):
+async def test_a_write_after_a_reload_replaces_the_pending_end_of_a_pulse(rig, virtual_time):
     plc = await gateway(rig)
     scada = await rig.connect()
     await scada.ask(PULSE)

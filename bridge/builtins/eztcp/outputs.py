@@ -1,14 +1,18 @@
-"""Carries out what `Precedence` decides. Its tasks belong to the bridge, not to a client, so that a pulse ends."""
+"""Writes a gateway's outputs as `Precedence` decides.
+
+Its tasks belong to the bridge and not to a client, so that a pulse ends even if its client has hung up.
+"""
 
 import logging
-from collections import deque
+from enum import Enum, auto
 from functools import partial
 
 import trio
 
 from bridge.builtins.eztcp.ports import IoPorts
 from bridge.builtins.eztcp.precedence import Precedence
-from bridge.steps import PATIENCE, Caller, Done, Step, perform
+from bridge.builtins.eztcp.step_queue import StepQueue
+from bridge.steps import PATIENCE, Caller, Done, perform
 from protocols import bits
 from protocols.modbus.eztcp.frames import Pulse
 from protocols.model import Cause, Fault, Result
@@ -17,45 +21,44 @@ log = logging.getLogger(__name__)
 _MAY_HAVE_BEEN_DONE = (Cause.TIMEOUT, Cause.OFFLINE, Cause.BAD_REPLY)
 
 
+class _Retry(Enum):
+    """The state of the task that repeats a pending write, which is the end of a pulse or a reset.
+
+    state            event                                       next state
+    IDLE             a pending write is tried                    TRYING
+    TRYING, FAILING  a try fails                                 FAILING
+    TRYING, FAILING  a try succeeds                              TRYING
+    TRYING, FAILING  nothing is pending, or the bridge stops     IDLE
+    """
+
+    IDLE = auto()
+    TRYING = auto()
+    FAILING = auto()
+
+
 class Outputs:
+    """Invariant: a pulse's end or a reset is tried until the device confirms it, a later write replaces it, or the
+    log says that it was given up. It is only ever sent to the machine for which it was decided.
+    """
+
     def __init__(self, ports: IoPorts) -> None:
         self.precedence = Precedence(ports.all, ports.settings.macro_mask)
         self.changed = trio.Event()  # set by every write; whoever waits for it replaces it
-        self._waiting: deque[tuple[Step, Caller, Done]] = deque()
-        self._timers: dict[int, trio.CancelScope] = {}
-        self._busy = self._advancing = self._retrying = self._failed = False
-        self._machine: object = None
-        self._resetter: Caller | None = None
+        self._queue = StepQueue()
+        self._timers: dict[int, trio.CancelScope] = {}  # by the bit of each output that is pulsing
+        self._retry = _Retry.IDLE
+        self._machine: object = None  # the device for which the pending writes were decided
+        self._resetter: Caller | None = None  # the caller of the latest reset
         self.adopt(ports)
 
     def adopt(self, ports: IoPorts) -> None:
-        """New settings for the same outputs. What is owed stays owed."""
-        self._ports, self._stopping, precedence = ports, False, self.precedence
+        """Takes new settings for the same outputs, after a reload. Pending writes stay pending."""
+        self._ports = ports
+        self._stopping = False
+        precedence = self.precedence
         precedence.ports, precedence.macros = ports.all, ports.settings.macro_mask
         precedence.macro_values = precedence.slave_values = None
         precedence.slave_linked = bool(ports.settings.slaves)  # until a poll shows otherwise
-
-    def _enqueue(self, step: Step, caller: Caller, done: Done = lambda result: None) -> None:
-        """One at a time: a link lets callers overtake each other, so an older decision could land after a newer."""
-        self._waiting.append((step, caller, done))
-        self._advance()
-
-    def _advance(self) -> None:
-        def finished(done: Done, result: Result) -> None:
-            self._busy = False
-            done(result)
-            self._advance()
-
-        if self._advancing:
-            return
-        self._advancing = True
-        try:
-            while self._waiting and not self._busy:
-                step, caller, done = self._waiting.popleft()
-                self._busy = True
-                step(caller, partial(finished, done))
-        finally:
-            self._advancing = False
 
     def _store(self, values: int, mask: int, caller: Caller, done: Done) -> None:
         def stored(result: Result) -> None:
@@ -88,10 +91,10 @@ class Outputs:
                 self.precedence.in_use = True
                 self._store(values, mask & self.precedence.free, caller, stored)
 
-        self._enqueue(step, caller, done)
+        self._queue.add(step, caller, done)
 
     async def drive_macros(self, values: int) -> Result:
-        # Nobody else writes these bits, so they wait for no turn.
+        # Nobody else writes these bits, so the write need not wait in the queue.
         result = await self._ports.perform(partial(self._store, values, self.precedence.macros))
         self.precedence.macro_values = None if isinstance(result, Fault) else values
         return result
@@ -100,7 +103,7 @@ class Outputs:
         def step(caller: Caller, done: Done) -> None:
             self._store_and_clear(values or 0, self.precedence.follow(values, linked=linked), caller, done)
 
-        result = await self._ports.perform(partial(self._enqueue, step), urgent=True)
+        result = await self._ports.perform(partial(self._queue.add, step), urgent=True)
         if not linked:
             self.reset_if_alone()
         return result
@@ -109,7 +112,7 @@ class Outputs:
         settings = self._ports.settings
         port = pulse.address - settings.first_output
         if settings.outputs and 0 <= port < settings.ports:
-            self._enqueue(partial(self._begin_pulse, pulse, 1 << port), caller, done)
+            self._queue.add(partial(self._begin_pulse, pulse, 1 << port), caller, done)
         else:
             done(Fault(Cause.ADDRESS, f"{pulse.address} is not an output's address"))
 
@@ -123,10 +126,11 @@ class Outputs:
                 done(self._cannot("was not pulsed: its client or the gateway is stopping"))
             else:
                 self._note_machine()
-                self._store(bit * pulse.value, bit, caller, stored)
+                self._store(bit if pulse.value else 0, bit, caller, stored)
 
         def stored(result: Result) -> None:
             failed = isinstance(result, Fault)
+            # A write that got no good reply may still have switched the output, so that pulse is ended at once.
             if not isinstance(result, Fault) or result.cause in _MAY_HAVE_BEEN_DONE:
                 self.precedence.begin_pulse(bit, pulse.value)
                 length = 0 if failed or self._stopping else pulse.milliseconds / 1000
@@ -134,11 +138,9 @@ class Outputs:
                 self._ports.host.nursery.start_soon(self._end_pulse, bit, timer)
             done(result if failed else pulse.encode().body)
 
-        if (
-            why := "cannot be pulsed while the gateway is stopping"
-            if self._stopping
-            else self.precedence.refuses_pulse(bit)
-        ):
+        if self._stopping:
+            done(self._cannot("cannot be pulsed while the gateway is stopping"))
+        elif why := self.precedence.refuses_pulse(bit):
             done(self._cannot(why))
         else:
             self._ports.reader("outputs")(caller, read)
@@ -146,10 +148,10 @@ class Outputs:
     async def _end_pulse(self, bit: int, timer: trio.CancelScope) -> None:
         with timer:
             await trio.sleep_forever()
-        if self._timers.get(bit) is timer:  # or else it was called off, and another has begun
+        if self._timers.get(bit) is timer:  # otherwise this pulse was called off, and a newer one has the bit
             del self._timers[bit]
             self.precedence.end_pulse(bit)
-            self._enqueue(self._write_pending, self._own_caller())
+            self._queue.add(self._write_pending, self._own_caller())
 
     def client_left(self) -> None:
         self.precedence.in_use = True
@@ -166,12 +168,12 @@ class Outputs:
         wanted = settings.reset_on_disconnect and settings.outputs and ports.machine() is not None
         wanted = wanted and not ports.host.clients(ports.name)
         # Clients that come and go while the device is silent must not pile resets up.
-        if wanted and not (self._waiting and self._waiting[-1][1] is self._resetter):
+        if wanted and not self._queue.ends_with(self._resetter):
             self._resetter = self._own_caller()
-            self._enqueue(step, self._resetter)
+            self._queue.add(step, self._resetter)
 
     def _note_machine(self) -> None:
-        """After a reload the name may mean another machine, which must not get what the old one is owed."""
+        """After a reload the name may mean another machine, which must not get the old one's pending writes."""
         if (machine := self._ports.machine()) != self._machine or machine is None:
             self._give_up()
             self._machine = machine
@@ -185,41 +187,46 @@ class Outputs:
         self._store(values, mask, caller, stored)
 
     def _write_pending(self, _: Caller, done: Done) -> None:
-        """One try at what is owed. It sets a state, so repeating it does no harm."""
+        """Tries the pending writes once. They set a state, so repeating it does no harm."""
         self._note_machine()
-        (values, mask), name, what = self.precedence.pending, self._ports.name, self._pending_in_words()
+        values, mask = self.precedence.pending
+        name, what = self._ports.name, self._pending_in_words()
 
         def tried(result: Result) -> None:
             if isinstance(result, Fault):
                 log.error("%s: CANNOT %s (%s); trying again", name, what, result.detail)
-            elif self._failed and mask:
+            elif self._retry is _Retry.FAILING and mask:
                 log.warning("%s: managed to %s at last", name, what)
-            self._failed = isinstance(result, Fault)
+            if self._retry is not _Retry.IDLE:
+                self._retry = _Retry.FAILING if isinstance(result, Fault) else _Retry.TRYING
             done(result)
 
-        if mask and not self._retrying:
-            self._retrying = True
+        if mask and self._retry is _Retry.IDLE:
+            self._retry = _Retry.TRYING
             self._ports.host.nursery.start_soon(self._retry_pending)
         self._store_and_clear(values, mask, self._own_caller(), tried)
 
     async def _retry_pending(self) -> None:
         delay = 0.05
         try:
-            while self.precedence.pending[1]:
-                await trio.sleep(delay := min(delay * 2, 1.0))
-                await perform(partial(self._enqueue, self._write_pending), self._own_caller())
+            while self.precedence.pending_mask:
+                delay = min(delay * 2, 1.0)
+                await trio.sleep(delay)
+                await perform(partial(self._queue.add, self._write_pending), self._own_caller())
         finally:
-            self._retrying = False
+            self._retry = _Retry.IDLE
             self._give_up()
 
     def _pending_in_words(self) -> str:
         returns = self.precedence.pending_returns
         pulses = ", ".join(str(port) for port in range(returns.bit_length()) if returns >> port & 1)
-        jobs = [f"end the pulse on output {pulses}"] * bool(returns)
-        return " and ".join(jobs + ["reset the outputs"] * bool(self.precedence.pending[1] & ~returns))
+        jobs = [f"end the pulse on output {pulses}"] if returns else []
+        if self.precedence.pending_mask & ~returns:
+            jobs.append("reset the outputs")
+        return " and ".join(jobs)
 
     def _give_up(self) -> None:
-        if mask := self.precedence.pending[1]:
+        if mask := self.precedence.pending_mask:
             log.critical(
                 "%s: GAVE UP trying to %s; check the output by hand", self._ports.name, self._pending_in_words()
             )
@@ -230,5 +237,5 @@ class Outputs:
         for timer in self._timers.values():
             timer.cancel()
         self.reset_if_alone()
-        while self._timers or self._busy or self.precedence.pending[1]:
+        while self._timers or self._queue.running is not None or self.precedence.pending_mask:
             await trio.sleep(0.005)

@@ -43,13 +43,18 @@ class Precedence:
         return self.ports & ~self.macros
 
     @property
+    def pending_mask(self) -> int:
+        """The outputs that have yet to be written, to end a pulse or to reset them."""
+        return (self._awaiting_return | self._awaiting_reset) & self.free & ~self.pulsing
+
+    @property
     def pending(self) -> tuple[int, int]:
-        """The values that have yet to be written, and the mask of the outputs that are to get them."""
-        return self._resting, (self._awaiting_return | self._awaiting_reset) & self.free & ~self.pulsing
+        """The values that those outputs are to get, and their mask."""
+        return self._resting, self.pending_mask
 
     @property
     def pending_returns(self) -> int:
-        return self.pending[1] & self._awaiting_return
+        return self.pending_mask & self._awaiting_return
 
     def clear_pending(self, mask: int) -> None:
         self._awaiting_return &= ~mask
@@ -80,7 +85,7 @@ class Precedence:
             return "follows a macro"
         if bit & self.pulsing:
             return "is pulsing already"
-        return "has yet to return from a pulse, or to be reset" if bit & self.pending[1] else None
+        return "has yet to return from a pulse, or to be reset" if bit & self.pending_mask else None
 
     def begin_pulse(self, bit: int, value: bool) -> None:
         self.pulsing |= bit
