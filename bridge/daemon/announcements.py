@@ -1,4 +1,7 @@
-"""Frames that nobody asked for go to the clients of whole-unit routes, under a unit id that leads to their sender."""
+"""Relays the frames that a device sends unasked, such as ezTCP notifications.
+
+They go to the clients of that device's whole-unit routes, under a unit id by which each client reaches the device.
+"""
 
 from collections.abc import Iterable, Iterator
 
@@ -20,7 +23,10 @@ def audience(servers: Iterable[Server], device: Device | None) -> Iterator[tuple
 
 
 def relay(servers: Iterable[Server], device: Device | None, unit: int | None, message: Native, *, sure: bool) -> None:
-    """`sure`: the frame is this device's, whatever its `unit`."""
+    """Send a frame to each client that can reach its unit.
+
+    `sure` says that it is this device's, whatever its unit id.
+    """
     for client, served in audience(servers, device):
         assert device
         same = [each for each in served if device.unit_for(each) == unit]

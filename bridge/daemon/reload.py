@@ -23,10 +23,15 @@ def _switches(new: Config, old: Config | None) -> list[AbstractAsyncContextManag
 
 
 class Reloader:
-    """Both methods raise BadFile, with the old configuration still in force and on disk. They return the warnings."""
+    """Runs one change of configuration at a time, and logs its result.
+
+    `reload` and `save` return the new configuration's warnings. If they raise BadFile, the old configuration is still
+    in force and still on disk.
+    """
 
     def __init__(self, bridge: Bridge) -> None:
-        self.staged: dict[str, object] = {}  # by the console's `set`; every console sees the same
+        # The console's `set` keeps its changes here until `apply`. All consoles share them.
+        self.staged: dict[str, object] = {}
         self.heap = Heap()
         self._bridge = bridge
         self._lock = trio.Lock()
@@ -65,7 +70,7 @@ class Reloader:
                 except Exception as error:
                     log.exception("%s: internal error; please report it", what)
                     failures.append(f"internal error: {type(error).__name__}")
-            if retired is not None:  # without the lock, so that the next change need not wait for dead devices
+            if retired is not None:  # This is outside the lock, so that the next change need not wait for dead devices.
                 await retired.wait()
             for line in failures:
                 log.error("%s failed, and the old configuration stays: %s", what, line, extra={"always": True})
@@ -75,7 +80,8 @@ class Reloader:
                     log.warning("%s", line, extra={"always": True})
             finished.set()
 
-        # In a task of the bridge's: the console that asked may go, or be replaced by this very change.
+        # It runs in one of the bridge's tasks, because the console that asked may close, or be replaced by this very
+        # change.
         self._bridge.nursery.start_soon(run)
         await finished.wait()
         if failures:

@@ -1,7 +1,15 @@
 """The running bridge, and the one mechanism that moves it from one configuration to another.
 
-Start-up, reload and the console's `apply` all call `Bridge.apply`. What is equal in both configurations is not touched.
-What the new one lacks retires in the background, so a dead device that is owed its last writes holds nothing else up.
+Start-up, reload and the console's `apply` all call `Bridge.apply`, which works in four stages:
+
+    plan      `_plan` makes a `_Setup`: the servers, channels and services that the new configuration needs. It reuses
+              every running one that can take the new settings, so what has not changed is not disturbed.
+    claim     Ports are released and claimed, and the file is saved. Any failure here undoes the stage.
+    switch    `_change_to` ends the built-ins and services that go. Then `_switch` replaces devices and routes at once.
+    retire    In the background, removed transfers write their on_exit values, and removed servers and channels finish
+              their outstanding requests. So a dead device delays neither the new configuration nor the next reload.
+
+Stopping is a change to an empty configuration.
 """
 
 import logging
@@ -44,6 +52,16 @@ Consoles = Callable[["Bridge", Config], Services]
 
 
 class Bridge:
+    """Owns everything that runs: servers, channels, devices, transfers and services.
+
+    A channel that a reload removes is first a former channel, while transfers still write their on_exit values over it.
+    A later reload may take it back during that time. It is then drained and halted. It counts as retiring throughout,
+    as a removed server does, and its successor on the same serial port or address is not started until it has halted.
+
+    Invariant: there is a device for each one in the configuration, and no channel or server is both in use and
+    retiring. Only one change runs at a time, under `_lock`.
+    """
+
     config: Config
 
     def __init__(self, nursery: trio.Nursery, consoles: Consoles) -> None:
@@ -62,13 +80,19 @@ class Bridge:
         self._lock = trio.Lock()
         self.polling = Polling(nursery, self.points, self._lock)
         self._stopping = False
-        self._former_devices: dict[Machine, DeviceSpec] = {}  # out of the configuration, but rows retire on them
-        self._former_channels: list[Channel] = []  # the same; a reload may take one back
-        self._retiring: set[Channel | Server] = set()  # out of the configuration, and not halted yet
-        self._retired: list[trio.Event] = []  # one for each change whose old parts may still be retiring
+        # These devices have left the configuration, but removed transfers still have on_exit values to write to them.
+        self._former_devices: dict[Machine, DeviceSpec] = {}
+        self._former_channels: list[Channel] = []  # The same holds for these channels.
+        self._retiring: set[Channel | Server] = set()  # These have left the configuration, and have not halted yet.
+        # There is one event for each change whose old parts may still be retiring.
+        self._retired: list[trio.Event] = []
 
     def check_invariants(self) -> None:
-        """Raises AssertionError. It holds between any two events, also in the middle of a reload."""
+        """Raise AssertionError if any part is inconsistent. Call it between any two events, in a reload too."""
+        assert self.devices.keys() == self._specs.keys(), "the devices are not those of the configuration"
+        in_use = {*self.channels.values(), *self.servers.values()}
+        assert in_use.isdisjoint(self._retiring), "a channel or server is retiring while it is in use"
+        assert self._retiring.issuperset(self._former_channels), "a former channel has halted before its last writes"
         self.points.check_invariants()
         self.polling.check_invariants()
         for channel in (*self.channels.values(), *self._former_channels):
@@ -107,9 +131,12 @@ class Bridge:
         commit: Callable[[], None] | None = None,
         switches: Iterable[AbstractAsyncContextManager[None]] = (),
     ) -> trio.Event:
-        """All or nothing: whatever can fail comes first, `commit` last of it, and a failure undoes the rest.
+        """Change to a configuration, wholly or not at all.
 
-        It returns once the configuration is in force. The event is set when the old one has retired too.
+        Everything that can fail comes first, and a failure undoes what went before it. `switches` change things outside
+        the bridge, such as the network's settings. `commit` saves the file, and is the last step that can fail.
+
+        It returns once the new configuration is in force. The event is set when the old one has finished retiring.
         """
         async with self._lock:
             if self._stopping:
@@ -127,7 +154,8 @@ class Bridge:
                         released.release()
                         undo.callback(_reclaim, released)
                     self._free_ports_for(setup)
-                    await trio.sleep(0.02 if before else 0)  # a listener inside a library closes in its own task
+                    # A library's listener closes its socket in its own task, which needs a moment.
+                    await trio.sleep(0.02 if before else 0)
                     for claimed in _only_in(after, before):
                         claimed.claim()
                         undo.callback(claimed.release)
@@ -137,14 +165,14 @@ class Bridge:
                 return await self._change_to(config, setup)
 
     def _free_ports_for(self, setup: "_Setup") -> None:
-        """A listener that is still retiring after an earlier change gives way."""
+        """Take the ports that the new setup needs from listeners that are still retiring after an earlier change."""
         wanted = {(at.port, at.udp) for link in setup.links if (at := link.spec.listen)}
         for each in self._retiring:
             if (at := each.link.spec.listen) and (at.port, at.udp) in wanted:
                 each.link.release()
 
     def _plan(self, config: Config) -> "_Setup":
-        """What is there already is used again wherever it can take the new settings."""
+        """Work out what a configuration needs, reusing whatever can take the new settings. Nothing is changed yet."""
         setup = _Setup()
         for name, spec in config.open_servers.items():
             old = self.servers.get(name)
@@ -155,7 +183,8 @@ class Bridge:
             else:
                 setup.machines[name] = name, device.protocol
         dialled = [each for each in self._former_channels if not each.link.spec.listen]
-        channels = {each.spec.line: each for each in (*dialled, *self.channels.values())}  # a path may have moved
+        # The keys are worked out again, because a serial port's symbolic link may point elsewhere by now.
+        channels = {each.spec.line: each for each in (*dialled, *self.channels.values())}
         for line, specs in setup.lines.items():
             channel = setup.channels[line] = channels.get(line) or Channel(specs, self.taps)
             setup.machines |= {each.name: (channel, each.unit_for(None)) for each in specs}
@@ -163,7 +192,10 @@ class Bridge:
         return setup
 
     async def _try_ports(self, setup: "_Setup") -> None:
-        """What works is not given up for a port that cannot be opened. Anything else waits for its port."""
+        """Refuse a change that moves a working device or server to a serial port that cannot be opened.
+
+        A new or failing one is accepted without its port, and waits for it.
+        """
         held = {each.spec.identity for each in (*self._setup.links, *(old.link for old in self._retiring))}
         working = {name for channel in self.channels.values() if channel.connection for name in channel.names}
         moved = [channel.link for channel in setup.channels.values() if working.intersection(channel.names)]
@@ -184,7 +216,7 @@ class Bridge:
         return wanted
 
     async def stop(self) -> None:
-        """Writes that have been sent finish, and their clients hear of it."""
+        """Retire everything. Writes that have been sent are completed, and their clients get the replies."""
         self._stopping = True
         async with self._lock:
             for server in self.servers.values():
@@ -195,6 +227,7 @@ class Bridge:
             await retired.wait()
 
     async def _change_to(self, config: Config | None, setup: "_Setup") -> trio.Event:
+        """The part of a change that cannot be undone. With no `config`, the bridge stops."""
         specs = dict(config.devices) if config else {}
         transfers = config.transfers if config else []
         old_servers = _only_in(self.servers.values(), setup.servers.values())
@@ -208,7 +241,8 @@ class Bridge:
         ending = {name: device for name, device in self.devices.items() if name not in kept}
         builtins = {name: device for name, device in ending.items() if not isinstance(device, WireDevice)}
 
-        # A built-in ends before its successor is built, so it cannot retire in the background as a link does.
+        # A built-in device ends before its successor is built. So the transfers that write to it must retire now, and
+        # not in the background as those on a link do.
         early = builtins if config else ending
         await self.polling.rows.retire_early(early, transfers, setup.machines)
         await all_done(self.polling.rows.retirements(lambda target: target.name in early or not config))
@@ -229,9 +263,9 @@ class Bridge:
         return retired
 
     def _note_former(self, setup: "_Setup") -> list[Channel]:
-        """Note the devices and channels that go, for the rows that have yet to retire on them.
+        """Record the devices and channels that leave, so that removed transfers can still write to them.
 
-        Returns the channels that end, or lose such a device.
+        Returns the channels that end, or that lose such a device.
         """
         staying, losing = set(setup.machines.values()), []
         for name, spec in self._specs.items():
@@ -245,6 +279,7 @@ class Bridge:
         return [each for each in self.channels.values() if each in old or each in losing]
 
     def _adopt(self, channel: Channel, specs: list[DeviceSpec]) -> None:
+        """Give a channel its devices, including the former ones that still await on_exit values."""
         channel.adopt([*specs, *(spec for (link, _), spec in self._former_devices.items() if link is channel)])
 
     async def _retire(
@@ -262,9 +297,12 @@ class Bridge:
         retired.set()
 
     async def _retire_channel(self, channel: Channel) -> None:
-        """Once no row retires on it, a channel forgets its former devices, and ends if it has no others."""
+        """Wait until no transfer is retiring on a channel.
+
+        Then drop its former devices, and end it if it has no others.
+        """
         while True:
-            async with self._lock:  # a reload that is under way may be taking it back
+            async with self._lock:  # A reload that is under way may be taking the channel back.
                 retirements = self.polling.rows.retirements(lambda target: target.machine[0] is channel)
                 if not retirements:
                     former = [machine for machine in self._former_devices if machine[0] is channel]
@@ -284,12 +322,12 @@ class Bridge:
     async def _halt(self, old: Channel | Server, drain: Callable[[], Awaitable[None]]) -> None:
         await all_within_grace([drain])
         await self._supervisor.halt([old])
-        async with self._lock:  # in the middle of a change, what has been halted would be launched again
+        async with self._lock:  # Without the lock, `_launch` could restart what a change under way has just halted.
             self._retiring.discard(old)
             self._launch()
 
     def _switch(self, config: Config | None, setup: "_Setup", kept: dict[str, Device]) -> None:
-        """There is no checkpoint in it, so no request sees half of each configuration."""
+        """Put the new devices and routes in force. It never awaits, so no request sees half of each configuration."""
         self._setup, self._specs = setup, dict(config.devices) if config else {}
         self.servers, self.channels, self.services = setup.servers, setup.channels, setup.services
         devices = dict(kept)
@@ -320,7 +358,11 @@ class Bridge:
             return Broken()
 
     def _launch(self) -> None:
-        """Whatever does not run yet. A serial port, or a device that takes one connection, must be let go first."""
+        """Start whatever is not running yet.
+
+        A link waits while a retiring one has its serial port or its address, since many devices take only one
+        connection.
+        """
         held = {each.link.spec.identity for each in self._retiring if not each.link.spec.listen}
         linked: list[Channel | Server] = [*self.channels.values(), *self.servers.values()]
         for each in linked:
@@ -342,12 +384,13 @@ class Bridge:
             routes[spec.target.name].append(Route(spec, self.devices[spec.source.name], watched=config.watch_routes))
         for name, server in self.servers.items():
             offered = (part.router(name, routes[name], self) for part in config.parts.values())
+            # A part, such as the SMH250's, may bring its own router.
             server.router = next(filter(None, offered), None) or Router(routes[name])
 
 
 @attrs.define
 class _Setup:
-    """What one configuration needs."""
+    """The servers, channels and services that one configuration needs."""
 
     servers: dict[str, Server] = attrs.Factory(dict)
     lines: dict[tuple[object, ...], list[DeviceSpec]] = attrs.Factory(dict)
@@ -364,8 +407,12 @@ class _Setup:
         return [*self.links, *self.services.values()]
 
     def listeners_kept_open(self, successor: "_Setup") -> list[Link]:
-        """Listeners that keep their port to their end, for clients and last words, since nothing new may want it."""
-        if _only_in(successor.services.values(), self.services.values()):  # which do not tell their TCP ports
+        """The listeners that keep their ports while they retire, because nothing new needs those ports.
+
+        They can then still answer their clients, and send on_exit values to devices that dial in.
+        """
+        # A new service does not say which TCP port it will claim, so all TCP ports are released.
+        if _only_in(successor.services.values(), self.services.values()):
             return [link for link in self._uncontested_listeners(successor) if link.spec.endpoint.udp]
         return self._uncontested_listeners(successor)
 
@@ -375,7 +422,7 @@ class _Setup:
 
 
 def _wire_settings(spec: DeviceSpec | BuiltinSpec | None) -> object:
-    """A device's settings, less the names and comments of the points that it uses."""
+    """A device's settings without the names and comments of its points, which a reload may change freely."""
     if not isinstance(spec, BuiltinSpec):
         return spec
     places = {key: (at.name, at.address, at.point and without_labels(at.point)) for key, at in spec.places.items()}

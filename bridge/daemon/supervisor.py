@@ -1,4 +1,4 @@
-"""The tasks of a bridge's links, devices and services, kept so that a failure in one ends nothing else."""
+"""Runs the tasks of the bridge's links, devices and services, so that a failure in one ends nothing else."""
 
 import logging
 from collections.abc import Awaitable, Callable, Iterable
@@ -6,23 +6,28 @@ from collections.abc import Awaitable, Callable, Iterable
 import trio
 
 log = logging.getLogger(__name__)
-GRACE = 5.0  # for each stage of retiring things
+GRACE = 5.0  # Each stage of retiring may take this many seconds.
 _RESTART_AFTER = 1.0
 Start = Callable[[trio.Nursery], None]
 
 
 class Supervisor:
-    """Each owner has one nursery, from `launch` to `halt`."""
+    """Gives each owner a nursery of its own, from `launch` to `halt`.
+
+    If one of an owner's tasks raises, the error is logged, its other tasks are cancelled, and it is started again a
+    second later.
+    """
 
     def __init__(self, nursery: trio.Nursery) -> None:
         self._nursery = nursery
+        # Each owner has two events: the first tells it to end, and the second says that it has.
         self._running: dict[object, tuple[trio.Event, trio.Event]] = {}
 
     def __contains__(self, owner: object) -> bool:
         return owner in self._running
 
     def launch(self, owner: object, start: Start, recover: Callable[[], None] = lambda: None) -> None:
-        """After a failure, `recover` and `start` are called again."""
+        """Call `start`, unless the owner is running already. After a failure, `recover` is called before `start`."""
         if owner not in self._running:
             self._running[owner] = events = trio.Event(), trio.Event()
             self._nursery.start_soon(_supervise, start, recover, *events)
@@ -55,6 +60,8 @@ async def _supervise(start: Start, recover: Callable[[], None], ending: trio.Eve
 
 
 async def all_within_grace(work: Iterable[Callable[[], Awaitable[None]]]) -> None:
+    """Run the functions side by side, and cancel those that have not finished after GRACE."""
+
     async def guarded(each: Callable[[], Awaitable[None]]) -> None:
         try:
             await each()

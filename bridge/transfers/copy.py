@@ -15,15 +15,16 @@ from bridge.devices.base import Condition
 from bridge.transfers.spec import USUAL_REFRESH
 from bridge.transfers.states import Transitions, pause_after
 
-_BETWEEN_RESTARTS = 1.0  # or a device that hangs up after each write would be written without pause
+# Without this pause, a device that hangs up after each write would look restarted and be written again, endlessly.
+_BETWEEN_RESTARTS = 1.0
 
 
 class WriteState(enum.Enum):
-    IDLE = enum.auto()
-    DUE = enum.auto()
-    SENDING = enum.auto()
-    SENDING_AND_DUE = enum.auto()  # another write must follow the one that is out
-    WAITING = enum.auto()  # the target may lack the wanted value, which has been tried just now
+    IDLE = enum.auto()  # The target holds the wanted value, or there is none.
+    DUE = enum.auto()  # `begin` will return the wanted value.
+    SENDING = enum.auto()  # A write is out.
+    SENDING_AND_DUE = enum.auto()  # Another write must follow the one that is out.
+    WAITING = enum.auto()  # The target may lack the wanted value, but it is too soon to write it again.
 
 
 class _WriteEvent(enum.Enum):
@@ -71,26 +72,34 @@ _TRANSITIONS: Transitions[WriteState, _WriteEvent] = {
 
 
 class Copy:
-    """Invariant: at most one write is out, so a fallback and the data around it never overtake each other; and a
-    write is due only while there is a value to write.
+    """Tracks three values: the one that is wanted, the one that is being sent, and the one that the target holds.
 
-    `refresh` is 0 for a copy that is written every cycle. With `watched`, a target that is not heard makes it stale.
+    Its owner reports what the source did (`source_read`, `fail`) and asks `begin` for a write. It reports the end of
+    that write with `confirmed`, `refused` or `unsent`. `_TRANSITIONS` has the states that these lead to.
+
+    `refresh` is 0 for a copy that is written every cycle. A `watched` copy also goes stale when its target has not
+    answered anything for `stale_after`, since it may go a long time without a write that would show that.
+
+    Invariant: at most one write is out, so a fallback and the data around it never overtake each other. A write is due
+    only while there is a value to write.
     """
 
     def __init__(self, every: float, stale_after: float, refresh: float, *, watched: bool) -> None:
         self.every, self.stale_after, self.refresh, self.watched = every, stale_after, refresh, watched
-        self.target = Condition()  # as its link knows it
+        self.target = Condition()  # What the link knows about the target.
         self.state = WriteState.IDLE
-        self.failed = False  # the source has failed, so the wanted value is the fallback
+        self.failed = False  # While the source has failed, the wanted value is the fallback.
         self.sending: bytes | None = None
-        self.held: bytes | None = None  # as the target confirmed it; None after a failed write or a restart
-        self.failures = 0  # of writes of the wanted value, in a row
+        self.held: bytes | None = None  # What the target has confirmed. It is None after a failed write or a restart.
+        self.failures = 0  # How many writes of the wanted value have failed in a row.
         self.sent_at = self.written_at = -math.inf
-        self.retry_at = math.inf  # when WAITING ends by itself
+        self.retry_at = math.inf  # WAITING ends by itself at this time.
         self._wanted: bytes | None = None
-        self._wanted_given = self._sending_given = self._held_given = -math.inf  # when the source last gave each
-        self._grace_until = -math.inf  # what was fresh before a reload stays so until then
-        self._restarted_at = self._restored_at = -math.inf  # the target's last restart, and the first write after it
+        # These are the times at which the source last gave each of the three values.
+        self._wanted_given = self._sending_given = self._held_given = -math.inf
+        self._grace_until = -math.inf  # A copy that was fresh before a reload stays fresh until this time.
+        self._restarted_at = -math.inf  # When the target last restarted.
+        self._restored_at = -math.inf  # When the first write after a restart was confirmed.
 
     def check_invariants(self) -> None:
         is_out = self.state in (WriteState.SENDING, WriteState.SENDING_AND_DUE)
@@ -107,11 +116,15 @@ class Copy:
     # The source
 
     def source_read(self, data: bytes, when: float, now: float, *, on_schedule: bool = True) -> None:
-        """A reading that is not `on_schedule` was made for another row's sake, and sets off no refresh."""
+        """The source gave `data` at `when`.
+
+        A read that is not `on_schedule` was another row's, and starts no refresh.
+        """
         self.failed = False
         self._want(data, when, now if on_schedule else -math.inf)
 
     def fail(self, fallback: bytes | None, now: float, *, on_schedule: bool = True) -> None:
+        """The source has failed. With no `fallback`, the target keeps its last value."""
         self.failed, self._grace_until = True, -math.inf
         self._want(fallback, -math.inf, now if on_schedule else -math.inf)
 
@@ -122,11 +135,13 @@ class Copy:
         if data is None:
             self._on(_WriteEvent.WANT_NOTHING)
             return
-        if self.refresh and data == self.held:  # a copy that is always written is renewed only by its write
+        # An on_change copy stays fresh while the source repeats its value. Any other needs a confirmed write.
+        if self.refresh and data == self.held:
             self._held_given = given
         if data == self.sending:
             self._sending_given = given
-        refresh_at = self.sent_at + self.refresh - self.every / 2  # the nearest cycle
+        # Half a cycle early picks the cycle nearest to the refresh time.
+        refresh_at = self.sent_at + self.refresh - self.every / 2
         if data != (self.sending or self.held) or now > refresh_at - 1e-9:
             self._on(_WriteEvent.WANT)
 
@@ -146,17 +161,17 @@ class Copy:
             self._on(_WriteEvent.WANT)
 
     def overwritten(self) -> None:
-        """Something else has been written in its place, perhaps after the write that is out."""
+        """Something else has written the target, perhaps even after the write that is out."""
         self._forget_held()
         self.rewrite()
 
     def retry(self, now: float) -> None:
-        """The link has room for a write that failed."""
+        """The link allows another try of a write that failed."""
         if self.state is WriteState.WAITING and self._is_current(now):
             self._on(_WriteEvent.WANT)
 
     def target_restarted(self, now: float) -> None:
-        """It may have lost what it held. A write that is out either fails, or reaches the target as it is now."""
+        """The target may have lost its value. A write that is out needs no repeat: it fails, or arrives afterwards."""
         self.held, self._restarted_at = None, now
         if self.sending or self._wanted is None:
             return
@@ -164,7 +179,7 @@ class Copy:
         self.retry_at = max(now, self._restored_at + _BETWEEN_RESTARTS)
 
     def _is_current(self, now: float) -> bool:
-        """An old command is not sent again: its source may have something else to say by now."""
+        """Whether the wanted value may be sent again. A stale command may not, since its source may have changed it."""
         return self.failed or now < self._wanted_given + self.stale_after
 
     def begin(self, now: float, *, may_fall_back: bool) -> bytes | None:
@@ -174,7 +189,8 @@ class Copy:
         if self.state is not WriteState.DUE or (self.failed and not may_fall_back):
             return None
         self._on(_WriteEvent.SEND)
-        if self.urgent:  # the fallback may be in the target long before its reply comes
+        # The fallback may be in the target long before its reply comes, so the old value is no longer certain.
+        if self.urgent:
             self._forget_held()
         self.sending, self._sending_given = self._wanted, self._wanted_given
         self.sent_at, self.retry_at = now, math.inf
@@ -188,7 +204,7 @@ class Copy:
         self._end(_WriteEvent.CONFIRM)
 
     def refused(self, now: float) -> None:
-        """It may have been done, in whole or in part."""
+        """The write has failed. The target may still have carried it out, in whole or in part."""
         self._forget_held()
         if self.sending == self._wanted:
             self.failures += 1
@@ -197,6 +213,7 @@ class Copy:
         self._end(_WriteEvent.FAIL)
 
     def unsent(self) -> None:
+        """The write was withdrawn before it left, so the target is unchanged."""
         self._end(_WriteEvent.WITHDRAW)
 
     def _forget_held(self) -> None:
@@ -208,7 +225,7 @@ class Copy:
         if self._wanted is None:
             self._on(_WriteEvent.WANT_NOTHING)
 
-    # What follows from it
+    # Queries
 
     @property
     def is_due(self) -> bool:
@@ -220,11 +237,11 @@ class Copy:
 
     @property
     def urgent(self) -> bool:
-        """It wants a fallback that the target is not known to hold."""
+        """Whether a fallback is wanted that the target is not known to hold."""
         return self.failed and self._wanted is not None and self.held != self._wanted
 
     def fresh_until(self, heard: float) -> float:
-        """`heard` is when the target last answered anything."""
+        """When the copy goes stale, if nothing more happens. `heard` is when the target last answered anything."""
         if self.failed:
             return -math.inf
         contact = max(self.written_at, heard) if self.watched else math.inf
@@ -237,9 +254,9 @@ class Copy:
     # Reloads
 
     def inherit(self, held: bytes, sent_at: float, written_at: float) -> None:
-        """Earlier rows have left this in the target."""
+        """Start from the value that the rows of the last configuration left in the target."""
         self.held, self.sent_at, self.written_at = held, sent_at, written_at
 
     def stay_fresh(self, until: float, now: float) -> None:
-        """It was fresh under its old settings, and needs a cycle to become so under the new."""
+        """Stay fresh after a reload until `until`, so that the status bit does not drop before the first new cycle."""
         self._grace_until = min(until, now + self.stale_after)

@@ -1,10 +1,10 @@
 """All the transfers of a running bridge, and their move from one configuration to the next.
 
-Rows, status bits and heartbeats are known by what they do on the wire, and never by a name or a position.
+Rows, status bits and heartbeats are matched by what they do on the wire, and never by their names or positions.
 
-    a row with the same meaning     is the same `Transfer`, and takes on its new name, timing, fallback and signals
-    any other new row               starts at once. If old rows covered its target, it knows what they left there
-    any other old row               becomes a `Retirement`, which runs beside the new rows and spares their places
+    a row with the same `meaning`   is the same `Transfer`, and takes on its new name, timing, fallback and signals
+    any other new row               starts at once. If old rows covered its target, it inherits what they left there
+    any other old row               becomes a `Retirement`, which runs beside the new rows and avoids their targets
     a bit or heartbeat that stays   keeps its state, whichever rows name it
 """
 
@@ -23,7 +23,7 @@ from bridge.transfers.target import Machine, Span, SpanIndex, TargetDevice
 from bridge.transfers.transfer import Transfer, meaning, target_span
 from bridge.transfers.writer import Writer
 
-Machines = Mapping[str, Machine]  # by the device's name
+Machines = Mapping[str, Machine]  # The key is a device's name.
 
 
 def _span(place: Place, size: int, machines: Machines) -> Span:
@@ -35,13 +35,18 @@ class _Plan:
     """What a new configuration keeps and writes."""
 
     continued: dict[TransferSpec, Transfer]
-    bits: dict[Span, TransferSpec]  # each with the first row that names it
+    bits: dict[Span, TransferSpec]  # Each status bit has the first row that names it.
     heartbeats: dict[Span, TransferSpec]
     written: SpanIndex[None]
 
 
 class Transfers:
-    """Invariant: once a switch is over, no place has two writers among the rows and the retirements."""
+    """Owns the running rows, their status bits and heartbeats, and the retirements of removed rows.
+
+    `switch` yields to the traffic as it works through a large map, so old and new rows run side by side for a moment.
+
+    Invariant: once a switch is over, no place has two writers among the rows and the retirements.
+    """
 
     def __init__(self, outbox: Outbox) -> None:
         self.running: dict[TransferSpec, Transfer] = {}
@@ -51,9 +56,11 @@ class Transfers:
         self._statuses: dict[Span, StatusWriter] = {}
         self._heartbeats: dict[Span, Heartbeat] = {}
         self._retirements: dict[Retirement, None] = {}
-        self._closed_writers: list[Writer] = []  # some may still have a write out
-        self._overwritten: list[tuple[str, Span]] = []  # by retirements, each with the name of its device
-        self._by_place: SpanIndex[Transfer] | None = None  # the running rows, made when it is first needed
+        self._closed_writers: list[Writer] = []  # Some may still have a write out, which a new row must wait for.
+        # Retirements have written these places, each given with the name of its device.
+        self._overwritten: list[tuple[str, Span]] = []
+        # This index of the running rows is built when it is first needed.
+        self._by_place: SpanIndex[Transfer] | None = None
         self._switching = False
 
     def check_invariants(self) -> None:
@@ -64,7 +71,11 @@ class Transfers:
         for writer in exit_writers:
             writer.check_invariants()
         for status in self._statuses.values():
-            status.bit.check_invariants()
+            status.check_invariants()
+        for target in self._targets.values():
+            target.check_invariants()
+        self._outbox.check_invariants()
+        self._failure_log.check_invariants()
         if exit_writers and not self._switching:
             kept = SpanIndex((each.writer.span, None) for each in rows)
             assert not any(kept.overlapping(each.span) for each in exit_writers), "on_exit would hit a running row"
@@ -76,7 +87,7 @@ class Transfers:
         return [each for each in self._retirements if any(map(needs, each.targets))]
 
     async def retire_early(self, names: Collection[str], wanted: Sequence[TransferSpec], machines: Machines) -> None:
-        """Begin to retire what writes to these devices and is not wanted, since the devices end before the switch."""
+        """Begin to retire the removed rows that write to the named devices, because those end before the switch."""
         if not any(name in names for name, _ in self._targets):
             return
         self._switching = True
@@ -106,7 +117,7 @@ class Transfers:
     async def switch(
         self, wanted: Sequence[TransferSpec], machines: Machines, devices: Mapping[str, Device]
     ) -> list[Retirement]:
-        """Returns the retirements that it has begun."""
+        """Change to the wanted rows. Returns the retirements that this has begun."""
         self._switching, self._machines, pace = True, machines, Pace()
         earlier_retirements = set(self._retirements)
         for (name, machine), target in self._targets.items():
@@ -136,7 +147,8 @@ class Transfers:
                     row.inherit(earlier)
                 row.writer.follow(each.writer for each in earlier)
                 row.writer.follow(each for _, each in writes_out.overlapping(span))
-                row.configure(spec, target, status)  # before the old rows leave, so that their bit is never without one
+                # The new row joins its status bit before the old rows leave it, since a bit with no rows drops to 0.
+                row.configure(spec, target, status)
                 for each in earlier:
                     self._retire(each, plan)
             running[spec] = row
@@ -179,7 +191,7 @@ class Transfers:
         for span, status in list(self._statuses.items()):
             if span in plan.bits:
                 continue
-            if plan.written.overlapping(span):  # it has become another row's data
+            if plan.written.overlapping(span):  # The bit has become another row's data, so it must not be cleared.
                 self._statuses.pop(span).close()
             elif not status.bit.retired:
                 status.retire()
@@ -204,7 +216,7 @@ class Transfers:
                 self._heartbeats[span] = Heartbeat(spec, target, self._outbox)
 
     def _clear_abandoned_bits(self) -> None:
-        """A retired bit needs a retirement to see its 0 through, even if all its rows go on without it."""
+        """Give a retirement to each removed status bit whose rows all continue, so that the reload waits for its 0."""
         for status in self._statuses.values():
             if status.bit.retired and not status.retirements and status.transfers:
                 row = next(iter(status.transfers.values()))
@@ -251,7 +263,10 @@ class Transfers:
                 self._targets.pop(key).close()
 
     def _at_new_address(self, name: str, old: Span) -> tuple[list[Transfer], StatusWriter | None]:
-        """What writes this place, if its device has a new address or unit id. It may still be the same machine."""
+        """The rows and the status bit that write this place now, if the device has a new address or unit id.
+
+        Both addresses may lead to the same machine, where a write to the old one would overwrite the new rows' data.
+        """
         machine = self._machines.get(name)
         if not machine or machine == old.machine:
             return [], None
@@ -260,7 +275,7 @@ class Transfers:
         return [row for _, row in self._by_place.overlapping(span)], self._statuses.get(span)
 
     def _note_pending_exits(self) -> None:
-        """No status bit is set over a place that a last word may yet overwrite."""
+        """Keep a row's status bit at 0 while an on_exit value, sent to the old address, may overwrite its data."""
         for retirement in self._retirements:
             for writer in retirement.writers:
                 for row in self._at_new_address(retirement.target.name, writer.span)[0]:
@@ -268,6 +283,7 @@ class Transfers:
                     retirement.followers[row] = None
 
     def _rewrite_after(self, name: str, old: Span) -> None:
+        """Write a place again at its device's new address, after a retirement has written it at the old one."""
         rows, status = self._at_new_address(name, old)
         if status:
             status.overwritten()

@@ -1,4 +1,4 @@
-"""Collects the writes that one event sets off, so that those of one cycle can share transactions."""
+"""Collects the writes that one event causes, so that the writes of one cycle can share transactions."""
 
 from collections import deque
 from collections.abc import Callable, Hashable
@@ -17,22 +17,25 @@ from protocols.switching import Effect
 
 
 class Flushable(Protocol):
+    """A transfer, status bit, heartbeat or retirement, as the outbox sees it."""
+
     def act(self, now: float) -> None:
-        """Post what is due."""
+        """Post the writes that are due."""
 
 
 class Poster(Protocol):
-    """Whoever posts a write, and hears what became of it."""
+    """The origin of a posted write, which the link can ask to try again."""
 
     @property
     def period(self) -> float:
         """How often it may have a new value."""
 
     def retry(self) -> None:
-        """The link has room for a write that failed: mark as dirty what has something left to send."""
+        """The link allows another try of a write that failed. Call `mark_dirty` if there is still something to send."""
 
 
-Ended = Callable[[Fault | None, float], None]  # the fault is GONE if the write was withdrawn, and never left
+# It is called with a write's fault, if any, and the time. The fault is GONE if the write was withdrawn unsent.
+Ended = Callable[[Fault | None, float], None]
 
 
 @attrs.define
@@ -45,21 +48,31 @@ class _Batch:
 
 
 class Outbox:
-    """Whoever changes a sender's state calls `mark_dirty` for it and then `flush`, or else `flush_soon`."""
+    """Separates deciding to write from sending.
+
+    Code that changes a sender's state calls `mark_dirty` and then `flush`, or else just `flush_soon`. A flush calls
+    `act` on each dirty sender, which may `post` writes and mark other senders as dirty. When none is dirty, the posted
+    writes go to their devices in batches: urgent ones first, and bits that turn off before bits that turn on.
+
+    Invariant: writes are posted only during a flush, and none is left when it ends.
+    """
 
     def __init__(self, nursery: trio.Nursery) -> None:
         self.nursery = nursery
         self._dirty: dict[Flushable, None] = {}
-        self._open: dict[Hashable, _Batch] = {}
-        self._ready: deque[_Batch] = deque()
+        self._open: dict[Hashable, _Batch] = {}  # These batches still take writes.
+        self._ready: deque[_Batch] = deque()  # These are complete, and in the order of sending.
         self._flushing = False
         self._alarm = Alarm(nursery, self.flush)
+
+    def check_invariants(self) -> None:
+        assert self._flushing or not (self._open or self._ready), "a posted write has been left in the outbox"
 
     def mark_dirty(self, sender: Flushable) -> None:
         self._dirty[sender] = None
 
     def flush_soon(self, sender: Flushable) -> None:
-        """After the other timers that are due now."""
+        """Mark a sender as dirty, and flush after the other timers that are due now, so that their writes can join."""
         self._dirty[sender] = None
         self._alarm.by(trio.current_time())
 
@@ -74,9 +87,13 @@ class Outbox:
         urgent: bool = False,
         insists: bool = False,
     ) -> Caller:
-        """Writes of one kind go together. Setting `gone` on their caller withdraws all that have not left."""
+        """Add a write to the batch of its device and `kind`, and return the batch's caller.
+
+        Setting `gone` on that caller withdraws all the batch's writes that have not been sent.
+        """
         key = device, kind, urgent, insists
-        if not (batch := self._open.get(key)):
+        batch = self._open.get(key)
+        if not batch:
             caller = Caller("transfer", background=True, urgent=urgent, insists=insists)
             batch = self._open[key] = _Batch(device, caller)
             caller.retry = partial(self._retry, batch.posters)
@@ -87,11 +104,11 @@ class Outbox:
         return batch.caller
 
     def flush(self) -> None:
-        if not self._flushing:  # a device may answer at once, and the flush that is running then sees to the rest
+        if not self._flushing:  # A device may answer at once, within a flush. That flush then does the rest.
             self._drain()
 
     def _retry(self, posters: list[Poster]) -> None:
-        """The link keeps the turn only until this returns, so the writes go even from within another flush."""
+        """The link reserves the retry only until this returns, so the writes are sent even within another flush."""
         for poster in posters:
             poster.retry()
         self._drain()

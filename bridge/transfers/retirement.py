@@ -1,4 +1,4 @@
-"""What is left to do for a row that has ended: 0 in its status bit, and then its on_exit value."""
+"""The last writes of a row that has been removed: 0 to its status bit, and then its on_exit value."""
 
 import logging
 from collections.abc import Callable
@@ -21,20 +21,24 @@ _TWO_TRIES_WITHIN, _ONE_TRY_WITHIN = 5.0, 20.0
 
 
 class Retirement:
-    """Invariant: it writes only places that no row of the newest configuration writes.
+    """Leaves a removed row's target safe. It runs beside the new rows.
 
-    It runs beside the new rows, and ends when it has left things safe or has tried enough.
+    It ends when its writes are confirmed, or when it gives up. In the first 5 s that takes two failed tries of each
+    write, and after that one. After 20 s it ends in any case. An on_exit value that was not confirmed is logged.
+
+    Invariant: it writes only places that no row of the newest configuration writes. `Transfers` checks this.
     """
 
     def __init__(self, spec: TransferSpec, target: TargetDevice, status: StatusWriter | None, outbox: Outbox) -> None:
         self.spec, self.target, self.status = spec, target, status
         self.writers: list[Writer] = []
-        self.followers: dict[Flushable, None] = {}  # new rows whose status bit waits for its end
+        self.followers: dict[Flushable, None] = {}  # These new rows keep their status bits at 0 until it ends.
         self.done = trio.Event()
         self.on_done: Callable[[Retirement], None] = lambda retirement: None
         self._outbox, self.began = outbox, trio.current_time()
         self._exit_value = b""
-        self._earlier: list[Writer] = []  # closed, each with a write out that must end before the link does
+        # Each of these closed writers has a write out, which must end before the link is closed.
+        self._earlier: list[Writer] = []
         self._alarm = Alarm(outbox.nursery, partial(outbox.flush_soon, self))
         if status:
             status.retirements[self] = None
@@ -48,25 +52,26 @@ class Retirement:
 
     @property
     def written_spans(self) -> list[Span]:
-        """Where a write has been confirmed since it began: its own, or the last one of its row."""
+        """The places where a write has been confirmed since it began, whether its own or the last one of its row."""
         return [each.span for each in (*self._earlier, *self.writers) if each.copy.written_at > self.began]
 
     def take_over(self, row: Writer, exit_value: bytes | None) -> None:
-        """Write this in the row's place, once `exclude` has said where not to."""
+        """Take over the row's target, to write `exit_value` there. Call `exclude` before the next flush."""
         self._await(row)
         if exit_value:
             self._exit_value = exit_value
             self.writers = [self._writer(row.span, row)]
 
     def exclude(self, kept: SpanIndex[None]) -> list[Writer]:
-        """Give up the places that are kept. Returns the writers that it has closed."""
+        """Leave out the places that the new configuration writes. Returns the writers that this has closed."""
         before, closed, self.writers = self.writers, [], []
         for writer in before:
             gaps = kept.gaps(writer.span)
             if gaps == [writer.span]:
                 self.writers.append(writer)
                 continue
-            if not self.spec.scaled_target:  # whose bits are known only with the factor, so it goes whole or not at all
+            # A value with a scale factor is encoded only when it is sent, so it is written whole or not at all.
+            if not self.spec.scaled_target:
                 self.writers += [self._writer(gap, writer) for gap in gaps]
             writer.withdraw_all()
             writer.close()
@@ -93,7 +98,7 @@ class Retirement:
         return writer
 
     def written(self, fault: Fault | None, now: float) -> None:
-        """Its copies have noted all that matters."""
+        """Nothing is needed here, because `act` reads the results from the copies."""
 
     def act(self, now: float) -> None:
         if self.done.is_set():
@@ -110,13 +115,14 @@ class Retirement:
                 self._alarm.by(when)
 
     def _may_write(self) -> bool:
-        """A bit that other rows keep at 1 goes on speaking for them, and holds nothing up."""
+        """Whether the status bit lets the on_exit value go. A bit that other rows keep at 1 does not hold it up."""
         status = self.status
         if not status or status.closed or not status.bit.must_be_zero:
             return True
         return status.bit.allows_fallback(elsewhere=status.target.machine != self.target.machine)
 
     def _has_tried(self, tries: int, may_write: bool) -> bool:
+        """Whether each write has been confirmed, or has failed `tries` times."""
         if any(each.copy.sending for each in self._earlier):
             return False
         bit = self.status.bit if self.status and not self.status.closed else None

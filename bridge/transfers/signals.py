@@ -1,5 +1,6 @@
 """What transfers tell a PLC beside their data: status bits and heartbeats."""
 
+import enum
 from collections.abc import Hashable
 from functools import partial
 
@@ -11,7 +12,7 @@ from bridge.steps import GONE, Caller, next_tick
 from bridge.transfers.copy import Copy
 from bridge.transfers.outbox import Flushable, Outbox
 from bridge.transfers.spec import TransferSpec
-from bridge.transfers.status import Level, Outcome, StatusBit
+from bridge.transfers.status import Level, Outcome, Sending, StatusBit
 from bridge.transfers.target import Isolation, TargetDevice
 from protocols import bits
 from protocols.model import Cause, Fault
@@ -28,19 +29,28 @@ def _outcome(fault: Fault | None) -> Outcome:
 
 
 class StatusWriter:
-    """Writes what its `StatusBit` decides, and wakes the rows that wait for the outcome."""
+    """Writes what its `StatusBit` decides, and wakes the rows that wait for the outcome.
+
+    Invariant: it has the same rows as its bit, and `_one` is set exactly while a write of 1 is out.
+    """
 
     def __init__(self, place: Place, target: TargetDevice, cycle: Hashable, outbox: Outbox) -> None:
         self.place, self.target, self._cycle = place, target, cycle
         self.bit = StatusBit()
-        self.fault: Fault | None = None  # of its last write
+        self.fault: Fault | None = None  # Why its last write failed, if it did.
         self.transfers: dict[Copy, Flushable] = {}
         self.retirements: dict[Flushable, None] = {}
         self.closed = False
         self._outbox, self._isolation = outbox, Isolation()
-        self._one: Caller | None = None  # of the 1 that is out
+        self._one: Caller | None = None  # The 1 that is out can be withdrawn through this caller.
         self._alarm = Alarm(outbox.nursery, partial(outbox.flush_soon, self))
         target.on_restart[self.overwritten] = None
+
+    def check_invariants(self) -> None:
+        self.bit.check_invariants()
+        assert self.transfers.keys() == self.bit.copies, "a status bit and its writer have different rows"
+        one_is_out = self.bit.sending not in (Sending.NOTHING, Sending.ZERO)
+        assert one_is_out == (self._one is not None), "a status bit's 1 could not be withdrawn"
 
     def keep(self, place: Place, target: TargetDevice, cycle: Hashable) -> None:
         """A new configuration has the same bit, perhaps under another name."""
@@ -81,7 +91,7 @@ class StatusWriter:
         self._outbox.flush_soon(self)
 
     def overwritten(self) -> None:
-        """By a restart of its device, or by the last 0 of an old configuration."""
+        """The bit may have been cleared, by a restart of its device or by the last 0 of an old configuration."""
         self.bit.device_restarted()
         self.interrupt()
 
@@ -132,9 +142,11 @@ class StatusWriter:
             self._one = None
         else:
             waiting.pop(self._unreachable, None)
-            # One failed try stands for all the bits of a device, or the last fallback would wait for every timeout.
+            # One failed try counts for all the status bits of the device. Otherwise each would time out in turn, and
+            # the last row's fallback would wait for all of them.
             while fault and fault.cause in (Cause.TIMEOUT, Cause.OFFLINE) and waiting:
-                waiting.popitem()[0]()
+                tell_unreachable, _ = waiting.popitem()
+                tell_unreachable()
         if fault is GONE:
             self.bit.unsent(value)
         else:
@@ -146,26 +158,36 @@ class StatusWriter:
         self._outbox.mark_dirty(self)
 
 
+class _BeatState(enum.Enum):
+    IDLE = enum.auto()  # The next tick leads to SENDING.
+    SENDING = enum.auto()  # Ticks are skipped. The write's end leads to IDLE or FAILED.
+    FAILED = enum.auto()  # The next tick leads to SENDING, and so does the link's offer of a retry.
+    CLOSED = enum.auto()  # `close` leads here from any state, and nothing leads away.
+
+
 class Heartbeat:
-    """It keeps its own time, so that it moves whatever becomes of the source."""
+    """A 16-bit counter in the target. It has its own timer, so it counts even while the source has failed.
+
+    Invariant: at most one write is out.
+    """
 
     def __init__(self, spec: TransferSpec, target: TargetDevice, outbox: Outbox) -> None:
         self._spec, self.target, self._outbox = spec, target, outbox
         self._origin, self._count = trio.current_time(), 0
-        self._is_out = self._has_failed = self._closed = False
+        self._state = _BeatState.IDLE
         self._isolation = Isolation()
         self._alarm = Alarm(outbox.nursery, partial(outbox.flush_soon, self))
         self._alarm.by(self._origin)
 
     def keep(self, spec: TransferSpec, target: TargetDevice) -> None:
-        """A new configuration has the same heartbeat, which counts on."""
+        """A new configuration has the same heartbeat, so the count continues."""
         is_retimed = spec.keys.every != self.period
         self._spec, self.target = spec, target
         if is_retimed:
             self._alarm.by(next_tick(self._origin, self.period))
 
     def close(self) -> None:
-        self._closed = True
+        self._state = _BeatState.CLOSED
         self._alarm.close()
 
     @property
@@ -173,18 +195,20 @@ class Heartbeat:
         return self._spec.keys.every
 
     def retry(self) -> None:
-        if self._has_failed:
+        if self._state is _BeatState.FAILED:
             self._outbox.mark_dirty(self)
 
     def act(self, now: float) -> None:
         self._alarm.by(next_tick(self._origin, self.period))
-        if not (self._is_out or self._closed):
+        if self._state in (_BeatState.IDLE, _BeatState.FAILED):
             assert self._spec.heartbeat
-            self._count, self._is_out = self._count + 1, True
+            self._count += 1
+            self._state = _BeatState.SENDING
             write = self._spec.heartbeat.write(16, bits.to_bytes(self._count, 16))
             kind = self._spec.cycle, "heartbeat", self._isolation.group
             self._outbox.post(self, self.target.device, write, kind, self._ended)
 
     def _ended(self, fault: Fault | None, now: float) -> None:
-        self._is_out, self._has_failed = False, bool(fault)
+        if self._state is not _BeatState.CLOSED:
+            self._state = _BeatState.FAILED if fault else _BeatState.IDLE
         self._isolation.note(fault, self.target.condition.heard, now)

@@ -10,18 +10,22 @@ from bridge.values.points import Point
 from protocols.model import Read
 from protocols.options import boolean, choice, key, listed, number, period, text
 
-USUAL_REFRESH = 10.0  # whoever sets a longer one may be sparing a register that wears
+USUAL_REFRESH = 10.0  # A user who sets a longer one may be protecting a register that wears out, such as one in EEPROM.
+
+
+def _preset(value: object) -> Fraction:
+    if str(value).lower() in ("true", "false"):
+        return Fraction(boolean(value))
+    return number(value)
 
 
 def _presets(value: object) -> tuple[Fraction, ...]:
     values = value.split() if isinstance(value, str) else value
-    return listed(lambda each: Fraction(boolean(each)) if str(each).lower() in ("true", "false") else number(each))(
-        values
-    )
+    return listed(_preset)(values)
 
 
 def without_labels(point: Point) -> Point:
-    """All of a point that acts on the wire."""
+    """The point without its name, unit and comment, which have no effect on the wire."""
     factor = point.scale_from and without_labels(point.scale_from)
     return attrs.evolve(point, name="", unit="", comment="", scale_from=factor)
 
@@ -46,11 +50,11 @@ class TransferSpec(RangeMap):
     keys: TransferKeys
     status: Place | None
     heartbeat: Place | None
-    fallback: bytes | None  # written when the source fails; None holds the last values
+    fallback: bytes | None  # It is written when the source fails. With None, the target keeps its last values.
     on_exit: bytes | None
-    is_part: bool = False  # of a block or a group
-    padding: int = 0  # zero bits that follow the target, in a block
-    may_read_target: bool = False  # to learn that it still answers, without writing it
+    is_part: bool = False  # The row is one of those that a block or a group expands to.
+    padding: int = 0  # In a block, this many zero bits follow the target.
+    may_read_target: bool = False  # The target may be read, to learn without a write that it still answers.
 
     @property
     def name(self) -> str:
@@ -77,7 +81,7 @@ class TransferSpec(RangeMap):
 
     @property
     def scaled_target(self) -> Point | None:
-        """A target with a scale factor is handed its value, and not its bits."""
+        """The target's point, if it has a scale factor. It is then given a value to encode, and not finished bits."""
         point = self.target.point
         return point if point and point.scale_from else None
 

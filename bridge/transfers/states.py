@@ -6,7 +6,8 @@ from typing import TypeVar
 
 State = TypeVar("State", bound=enum.Enum)
 Event = TypeVar("Event", bound=enum.Enum)
-Transitions = Mapping[State, Mapping[Event, State]]  # an event that a state does not list is a bug
+# An event that a state does not list is a bug, and raises KeyError.
+Transitions = Mapping[State, Mapping[Event, State]]
 
 _FIRST_PAUSE, LONGEST_PAUSE = 0.05, 1.0
 

@@ -1,16 +1,17 @@
 """What a status bit may say, and when. No I/O, and no clock of its own.
 
-1 means that the target holds a copy which the source gave within stale_after, for every copy that names the bit.
+A PLC program trusts its data while the status bit is 1. So 1 must mean that every row which names the bit is fresh: its
+target holds a value that its source gave within stale_after. There are three rules.
 
-    a copy is not fresh, or the     0, at once, and again until it is confirmed. Only then may a fallback go.
-      bit's rows are retired
-    all are fresh, and the bit      1, once every target is known to hold its copy. The copies are written first, unless
-      is not known to be 1            that happened just now or a long refresh spares them.
-    the bit is 1, and a refresh     every copy is written, and then 1. So a restart that showed no sign, and wiped both,
-      is due                          never gets its 1 back before its data.
+- If a copy is not fresh, or the bit's rows are retired, 0 is written at once, and again until it is confirmed. Only
+  then may a fallback be written, so the PLC never takes a fallback for a reading.
+- If all copies are fresh and the bit is not known to be 1, the data is written first and then the 1. A copy is not
+  written again if it was written just now, or if a long refresh says that its target must be spared.
+- If the bit is 1 and a refresh is due, the data again goes before the 1. A target may have restarted unnoticed and lost
+  both, and must not get its 1 back before its data.
 
-Three small machines say where it stands: `Level` is what the device holds, `Sending` is which writes are out, and
-`SetPhase` is how far the data ahead of the next 1 has come.
+Three small state machines track this. `Level` is what the device holds, `Sending` is which writes of the bit are out,
+and `SetPhase` is how far the data ahead of the next 1 has come.
 """
 
 import enum
@@ -28,18 +29,18 @@ class Outcome(enum.Enum):
     CONFIRMED = enum.auto()
     BUSY = enum.auto()
     NO_SUCH_BIT = enum.auto()
-    FAILED = enum.auto()  # in any other way; mostly, there was no answer
+    FAILED = enum.auto()  # It failed in any other way, most often with no reply.
 
 
 class Level(enum.Enum):
     UNKNOWN = enum.auto()
     ZERO = enum.auto()
     ONE = enum.auto()
-    UNREACHABLE = enum.auto()  # unknown, and a 0 has failed to get through
-    MISSING = enum.auto()  # the device has answered a 0 by saying that it has no such bit
+    UNREACHABLE = enum.auto()  # The level is unknown, and a 0 has failed to get through.
+    MISSING = enum.auto()  # The device has answered a 0 by saying that it has no such bit.
 
 
-# A 0 that fails leaves a 0 as it was. The way to ONE is in `StatusBit.ended`.
+# The level after a write of 0. A bit that was 0 stays 0 even if the write fails. Writes of 1 are in `StatusBit.ended`.
 _LEVEL_AFTER_ZERO: Transitions[Level, Outcome] = {
     level: {
         Outcome.CONFIRMED: Level.ZERO,
@@ -55,7 +56,7 @@ class Sending(enum.Enum):
     NOTHING = enum.auto()
     ZERO = enum.auto()
     ONE = enum.auto()
-    VOID_ONE = enum.auto()  # it may be untrue by now, and must be withdrawn if it has not left
+    VOID_ONE = enum.auto()  # A 1 is out that may no longer be true. It must be withdrawn if it has not left.
     VOID_ONE_AND_ZERO = enum.auto()
 
 
@@ -89,33 +90,43 @@ _SENDING: Transitions[Sending, _SendEvent] = {
 
 
 class SetPhase(enum.Enum):
-    """A refresh goes through CYCLES and DATA; a bit that is not 1 begins at DATA. Bad news leads back to NONE."""
+    """A refresh goes through CYCLES and DATA, and a bit that is not 1 begins at DATA.
+
+    Sending the 1 leads back to NONE, and so does a copy that goes stale or a restart of the device.
+    """
 
     NONE = enum.auto()
-    CYCLES = enum.auto()  # it awaits the writes that the copies make by themselves
-    DATA = enum.auto()  # it awaits the writes that it has asked for, and then the 1 goes
-    ZERO_AGAIN = enum.auto()  # the refresh of a bit that is 0
+    CYCLES = enum.auto()  # It awaits the writes that the copies make in their own cycles.
+    DATA = enum.auto()  # It awaits the writes that it has asked for, after which the 1 is sent.
+    ZERO_AGAIN = enum.auto()  # The bit is 0, and that 0 is due to be refreshed.
 
 
 class StatusBit:
-    """Invariant: while the bit must be 0, no 1 is out that has not been voided, and no round leads to one."""
+    """Decides the writes of one status bit, for all the copies that name it.
+
+    Its owner reports whether each copy is fresh (`judge`) and when one has been written (`written`). It calls
+    `prepare_one` and `begin` to learn what to write, and reports the end of that write with `ended` or `unsent`.
+
+    Invariant: while the bit must be 0, any 1 that is out is marked as void, and no phase leads to another.
+    """
 
     def __init__(self) -> None:
         self.copies: set[Copy] = set()
         self.level, self.sending, self.phase = Level.UNKNOWN, Sending.NOTHING, SetPhase.NONE
-        self.retired = False  # no row will keep it, though some may not have left yet
+        self.retired = False  # The new configuration lacks this bit, though some rows may not have left it yet.
         self._stale: set[Copy] = set()
-        self._awaited: set[Copy] = set()
+        self._awaited: set[Copy] = set()  # These must be written before the next 1.
         self._refreshed_at = -math.inf
-        self._failure: tuple[bool, Outcome, float] | None = None  # of the last write: its value, how, and when
-        self._failures = 0  # of that value, in a row
+        # If the last write failed, this is its value, its outcome and its time.
+        self._failure: tuple[bool, Outcome, float] | None = None
+        self._failures = 0  # How many writes of that value have failed in a row.
         self._retry_at = -math.inf
         self._periods: tuple[float, float, float] | None = None
 
     def check_invariants(self) -> None:
         assert self._stale <= self.copies and self._awaited <= self.copies, "a status bit waits for a removed copy"
         leads_to_one = self.phase in (SetPhase.CYCLES, SetPhase.DATA)
-        assert leads_to_one or not self._awaited, "a status bit awaits data outside a round"
+        assert leads_to_one or not self._awaited, "a status bit awaits data though no 1 is to follow"
         if self._stale or self.retired:
             assert self.sending is not Sending.ONE and not leads_to_one, "a status bit that must be 0 is being set"
 
@@ -136,7 +147,11 @@ class StatusBit:
 
     @property
     def periods(self) -> tuple[float, float, float]:
-        """The shortest and the longest cycle, and the longest refresh: a shorter would wear another row's target."""
+        """The shortest cycle, the longest cycle and the longest refresh of its copies.
+
+        The longest refresh counts, because refreshing the bit rewrites every copy, and one of their targets may wear
+        out.
+        """
         if not self._periods:
             cycles = [copy.every for copy in self.copies] or [LONGEST_PAUSE]
             self._periods = min(cycles), max(cycles), max((copy.refresh for copy in self.copies), default=0)
@@ -151,7 +166,10 @@ class StatusBit:
             self.phase = SetPhase.NONE
 
     def cycle(self, copy: Copy, now: float) -> None:
-        """A copy's source has answered, or failed. A refresh begins with a write that the slowest makes anyway."""
+        """Note that a copy's source has answered or failed, and begin a refresh if one is due.
+
+        A refresh begins only with a write that the slowest copy makes anyway.
+        """
         _, slowest, refresh = self.periods
         is_time = copy.every == slowest and now >= self._refreshed_at + refresh - slowest / 2
         if not is_time or self.phase is not SetPhase.NONE:
@@ -166,10 +184,10 @@ class StatusBit:
     def written(self, copy: Copy) -> None:
         self._awaited.discard(copy)
 
-    # News
+    # Events
 
     def interrupt(self) -> None:
-        """A 1 that is on its way may no longer be true."""
+        """Give up setting the bit, because a 1 that is on its way may no longer be true."""
         self.sending = _SENDING[self.sending][_SendEvent.VOID]
         if self.phase is not SetPhase.ZERO_AGAIN:
             self.phase = SetPhase.NONE
@@ -184,14 +202,14 @@ class StatusBit:
             self._refreshed_at = -math.inf
 
     def device_unreachable(self) -> None:
-        """Another bit's 0 has failed to reach the device, while this one's waits behind it."""
+        """Another status bit's 0 has failed to reach the same device, while this one's is queued behind it."""
         self.level = _LEVEL_AFTER_ZERO[self.level][Outcome.FAILED]
 
     def retry(self) -> None:
         self._retry_at = -math.inf
 
     def retire(self) -> None:
-        """Its last 0 gets tries of its own, whatever became of earlier ones."""
+        """Clear the bit for good. Earlier failures are forgotten, so that this last 0 gets its full number of tries."""
         self.retired, self._failure, self._failures = True, None, 0
         self.interrupt()
         self.retry()
@@ -205,11 +223,11 @@ class StatusBit:
         return self.retired or bool(self._stale) or not self.copies
 
     def _is_pausing(self, value: bool, now: float) -> bool:
-        """Only the value that has just failed ever waits."""
+        """Whether a write must wait after a failure. A write of the other value never does."""
         return self._failure is not None and self._failure[0] == value and now < self._retry_at
 
     def prepare_one(self, now: float) -> list[Copy]:
-        """If it is time for the bit to be set: the copies that are to be written at once."""
+        """If it is time to set the bit, enter the DATA phase. Returns the copies that must be written for it now."""
         if self.must_be_zero:
             return []
         just_now = min(self.periods[0], _JUST_NOW)
@@ -231,10 +249,12 @@ class StatusBit:
         return asked
 
     def _goes_before_one(self, copy: Copy, just_now: float) -> bool:
+        """Whether a copy must be written before the bit is set."""
         if copy.held is None:
             return True
         if self._failure and self._failure[0]:
-            # A 1 that got no answer may have met a restart. Its retries must not wear an on_change target, though.
+            # The last 1 failed. If it got no reply the device may have restarted, so the data goes again. An on_change
+            # copy is left out, because every retry would wear its target.
             _, outcome, when = self._failure
             return outcome is Outcome.FAILED and not copy.refresh and copy.written_at < max(when, just_now)
         return copy.rewrites_before_status and copy.written_at < just_now
@@ -280,7 +300,7 @@ class StatusBit:
         """When a write that is only waiting for time may go."""
         return self._retry_at if self._is_pausing(not self.must_be_zero, now) else math.inf
 
-    # What follows from it
+    # Queries
 
     @property
     def is_void(self) -> bool:
@@ -297,5 +317,9 @@ class StatusBit:
         return max(own, int(self.level is Level.UNREACHABLE))
 
     def allows_fallback(self, *, elsewhere: bool) -> bool:
-        """`elsewhere`: the bit is on another device than the target, so its silence says nothing of the target."""
+        """Whether a fallback may be written: the bit is 0, or waiting for that is pointless.
+
+        `elsewhere` says that the bit is on another device than the target. A dead device then must not keep a stop
+        value from a target that still answers.
+        """
         return self.is_clear or self.level is Level.MISSING or (elsewhere and self.level is Level.UNREACHABLE)

@@ -14,33 +14,44 @@ from bridge.steps import Caller
 from protocols.model import Area, Cause, Fault, Read, Result
 
 T = TypeVar("T")
-Machine = tuple[object, object]  # a device's link and its unit: equal for the same machine, whatever its name
-_TRANSIENT = (Cause.BUSY, Cause.EXPIRED, Cause.OFFLINE)  # these faults say nothing of the place that was asked for
+# A device's link and unit id. It is equal for the same physical device, whatever the configuration calls it.
+Machine = tuple[object, object]
+# These faults come from the state of the link or the device, and say nothing about the address that was asked for.
+_TRANSIENT = (Cause.BUSY, Cause.EXPIRED, Cause.OFFLINE)
 
 
 class Contact(enum.Enum):
-    """How a target that nothing else talks to is made to show that it still answers."""
+    """How the bridge checks that a target still answers, when nothing else is sent to it."""
 
     UNTRIED = enum.auto()
-    READ = enum.auto()  # a read of a target's place has worked once
-    WRITE = enum.auto()  # the first such read failed, as it does where commands can only be written
+    READ = enum.auto()  # A read of a target's address has worked once, so reads are used.
+    WRITE = enum.auto()  # The first read failed, as it does on write-only registers, so the value is rewritten.
 
 
 class TargetDevice:
-    """It stays the same while a reload changes the device's settings, but not the machine."""
+    """A device that transfers write to. It tells its rows and status bits when the device may have restarted.
+
+    It outlives a reload that changes the device's settings, as long as the link and the unit id stay the same.
+    """
 
     def __init__(self, name: str, machine: Machine, device: Device) -> None:
         self.name, self.machine = name, machine
         self.device, self.condition = device, device.condition(None)
         self.on_restart: dict[Callable[[], None], None] = {}
-        self.on_unreachable: dict[Callable[[], None], None] = {}  # called if any status 0 fails to reach it
+        # These are called when any status bit's 0 fails to reach the device.
+        self.on_unreachable: dict[Callable[[], None], None] = {}
         self.contact, self._is_reading = Contact.UNTRIED, False
-        self.contacted_at = -math.inf  # when it was last asked only to hear from it; once serves all its rows
+        self.contacted_at = -math.inf  # When it was last checked. One check serves all its rows.
         self._interlocks: WeakValueDictionary[Hashable, Interlock] = WeakValueDictionary()
         self.condition.restart_listeners.append(self.restarted)
 
+    def check_invariants(self) -> None:
+        assert self.restarted in self.condition.restart_listeners, f"a restart of {self.name} would go unnoticed"
+        for interlock in self._interlocks.values():
+            interlock.check_invariants()
+
     def interlock(self, block: Hashable) -> Interlock:
-        """The one that all rows of a block share."""
+        """The interlock that all the rows of a block share."""
         return self._interlocks.setdefault(block, Interlock(lambda: self.device))
 
     def rebind(self, device: Device) -> None:
@@ -56,7 +67,7 @@ class TargetDevice:
         self.condition.restart_listeners.remove(self.restarted)
 
     def read_for_contact(self, read: Read, period: float, now: float) -> None:
-        """The data is of no interest: an answer moves `condition.heard`."""
+        """Check that the device answers. The data is ignored, since any reply updates `condition.heard`."""
 
         def done(result: Result) -> None:
             self._is_reading = False
@@ -75,7 +86,7 @@ class TargetDevice:
 
 
 class Span(NamedTuple):
-    """Bits of one machine's memory."""
+    """A range of bits in one machine's memory. `end` is the first bit after it."""
 
     machine: Machine
     area: Area
@@ -114,12 +125,12 @@ class SpanIndex(Generic[T]):
 
 class _WriteRecord(enum.Enum):
     WORKS = enum.auto()
-    FAILS = enum.auto()  # perhaps only because its device is away, or because of a write that it was joined with
-    FAILS_ALONE = enum.auto()  # the device refuses it, or answers others and not it
+    FAILS = enum.auto()  # The cause may be a dead device, or another write in the same transaction.
+    FAILS_ALONE = enum.auto()  # The device refuses this write, or answers others but not this one.
 
 
 class Isolation:
-    """Keeps the writes of a place that fails out of the transactions of other places, until one is confirmed."""
+    """Keeps a failing write out of other rows' transactions until it is confirmed, so that it cannot fail them too."""
 
     def __init__(self) -> None:
         self._record, self._failed_at = _WriteRecord.WORKS, -math.inf
@@ -130,7 +141,7 @@ class Isolation:
         return self if self._record is _WriteRecord.FAILS_ALONE else self._record
 
     def note(self, fault: Fault | None, heard: float, now: float) -> None:
-        """`heard` is when the device last answered anything."""
+        """Record the result of a write. `heard` is when the device last answered anything."""
         if not fault:
             self._record = _WriteRecord.WORKS
         elif fault.cause not in _TRANSIENT:

@@ -34,21 +34,30 @@ def target_span(spec: TransferSpec, machine: Machine) -> Span:
 
 
 def meaning(spec: TransferSpec, source: Machine, target: Machine) -> Hashable:
-    """Equal for rows that make the same bits in the same place out of the same reading, whatever they are called."""
+    """A key that is equal for rows which turn the same reads into the same bits in the same place, whatever their
+    names.
+    """
     factored = spec.scaled_target and without_labels(spec.scaled_target)
     return source, spec.reads, spec.keys.on_plc_stop, spec.conversion, target_span(spec, target), factored
 
 
 def _timing(spec: TransferSpec) -> tuple[float, float, float, bool]:
+    """The arguments of a `Copy`: every, stale_after, refresh and watched."""
     keys = spec.keys
     refresh = keys.refresh if keys.write == "on_change" else 0
     return keys.every, spec.stale_after, refresh, bool(refresh and (spec.status or keys.stale_after))
 
 
 class Transfer:
-    """Each event changes the copy and marks the transfer dirty; `act` draws all the consequences.
+    """One row at work.
 
-    It lasts as long as the configuration has a row of its `meaning`. A reload changes all else in place.
+    Each event (a poll's result, a write's end, a restart, a timer) only updates the copy and marks the transfer as
+    dirty. The outbox then calls `act`, which updates the status bit, posts the write that is due and reports the
+    health.
+
+    It lasts as long as the configuration has a row with its `meaning`. A reload changes its other settings in place.
+
+    Invariant: if it has a status bit, that bit counts its copy.
     """
 
     def __init__(
@@ -57,7 +66,8 @@ class Transfer:
         self.spec, self.source, self.target = spec, source, target
         self.meaning = meaning(spec, source, target.machine)
         self.status: StatusWriter | None = None
-        self.pending_exits: set[Retirement] = set()  # they write its place at an earlier address of its device
+        # These retirements may still write its target, at an earlier address of the device.
+        self.pending_exits: set[Retirement] = set()
         self.reads = spec.reads
         self.latest: LatestValue | None = None
         self.blame: tuple[str, str] | None = None  # while it is down: the device, and what is wrong with it
@@ -73,7 +83,7 @@ class Transfer:
         self._last: Result | None = None  # as the source gave it
         self._read_fault: Fault | None = None
         self._write_fault: Fault | None = None
-        self._began: float | None = None  # of a cycle whose write has not ended
+        self._began: float | None = None  # When the cycle began whose write has not ended yet.
         self._first_due = trio.current_time() + stale_after
         self.closed = False
         self._alarm = Alarm(outbox.nursery, partial(outbox.flush_soon, self))
@@ -121,7 +131,7 @@ class Transfer:
             self.latest = LatestValue(spec.source.name, point, spec.keys.every)
 
     def inherit(self, earlier: list["Transfer"]) -> None:
-        """These rows of the last configuration cover its target, in rising order."""
+        """Start from the state of the old rows that cover its target. They are given in rising order."""
         if not any(each.spec.scaled_target for each in (self, *earlier)):
             self.writer.inherit([each.writer for each in earlier])
         if all(self._has_the_source_of(each) for each in earlier):
@@ -142,10 +152,11 @@ class Transfer:
     # Events
 
     def is_news(self, result: Result, mode: str | None) -> bool:
-        """A failure, or a change that an on_change transfer waits for."""
+        """Whether a result is a failure, or a change that an on_change transfer waits for."""
         if isinstance(result, Fault) or (mode in NOT_RUNNING and self.spec.keys.on_plc_stop == "fail"):
             return True
-        if self.writer.interlock and any(result):  # a bit of its block that turns off may be read later in the cycle
+        # A 1 waits for the cycle's end, since a bit of its block that turns off may be read later.
+        if self.writer.interlock and any(result):
             return False
         return bool(self._copy.refresh) and result != self._last
 
@@ -191,13 +202,14 @@ class Transfer:
             self.status.bit.judge(self._copy, fresh=False)
 
     def _check_target_answers(self, now: float) -> None:
-        """An unchanged copy stays fresh only while its target is heard."""
+        """Send the target something if it has been quiet, since an unchanged copy is fresh only while it answers."""
         spec, target, copy = self.spec, self.target, self._copy
         if copy.state is not WriteState.IDLE:
             return
         if not copy.needs_contact(max(target.condition.heard, target.contacted_at), now):
             return
-        if target.condition.heard == -math.inf:  # a built-in or a broadcast, of which only a row's own write tells
+        # A built-in device or a broadcast is never heard, so only the row's own write can show that it works.
+        if target.condition.heard == -math.inf:
             copy.rewrite()
         elif copy.refresh > USUAL_REFRESH and spec.may_read_target and target.contact is not Contact.WRITE:
             first_value = spec.target.read(min(spec.target_extent, spec.target_width), atom=spec.target_width)
@@ -285,7 +297,7 @@ class Transfer:
 
     @property
     def exit_value(self) -> bytes | None:
-        """Its on_exit value, or else a fallback that has not arrived yet."""
+        """What to write when the row is removed: its on_exit value, or else a fallback that is still unconfirmed."""
         data = self.spec.on_exit or (self.spec.fallback if self._copy.urgent else None)
         return data and self.spec.padded(data)
 

@@ -18,6 +18,8 @@ from protocols.model import Fault, Write
 
 
 class WriterOwner(Protocol):
+    """A transfer or a retirement, as its writers see it."""
+
     spec: TransferSpec
     target: TargetDevice
 
@@ -27,15 +29,22 @@ class WriterOwner(Protocol):
 
 
 class Writer:
-    """Invariant: it sends nothing while an earlier writer of any of its bits has a write out."""
+    """Posts the writes of one `Copy`, and reports their results to it.
+
+    After a reload, an old row may still have a write out to the same place. A retry of that write could land after the
+    new row's first, and leave the old value in the target. So a new writer follows the old ones, and waits for their
+    writes to end.
+
+    Invariant: it sends nothing while an earlier writer of any of its bits has a write out.
+    """
 
     def __init__(self, owner: WriterOwner, span: Span, copy: Copy, outbox: Outbox, *, insists: bool = False) -> None:
         self.span, self.copy = span, copy
-        self._owner: WriterOwner | None = owner  # None once it is closed
+        self._owner: WriterOwner | None = owner  # It is None once the writer is closed.
         self._outbox, self._insists = outbox, insists
         self._isolation = Isolation()
-        self._block: tuple[Interlock, Point] | None = None  # if its target is one of a block's points
-        self._caller: Caller | None = None  # of the write that is out
+        self._block: tuple[Interlock, Point] | None = None  # This is set if the target is one of a block's points.
+        self._caller: Caller | None = None  # The write that is out can be withdrawn through this caller.
         self._earlier: set[Writer] = set()
         self._on_end: list[Callable[[], None]] = []
 
@@ -45,7 +54,7 @@ class Writer:
         assert not (self._earlier and self.copy.sending), "a write could overtake that of an old row"
 
     def join_block(self, spec: TransferSpec, target: TargetDevice) -> None:
-        """It joins before it leaves, so that a reload does not make the interlock forget its point."""
+        """Join the block's interlock before leaving the last one, so that a reload does not drop the point."""
         block = None
         if spec.is_part and (point := spec.target.point):
             block = target.interlock((spec.keys.from_, spec.keys.to)), point
@@ -63,14 +72,14 @@ class Writer:
         return self._block[0] if self._block and self._block[0].is_needed else None
 
     def follow(self, earlier: Iterable["Writer"]) -> None:
-        """These write, or wrote, some of its bits."""
+        """Wait for the writes that these have out, since they write some of the same bits."""
         for each in earlier:
             if each.copy.sending and each not in self._earlier:
                 self._earlier.add(each)
                 each.when_ended(self._on_earlier_ended)
 
     def when_ended(self, call: Callable[[], None]) -> None:
-        """Once, when the write that is out has ended."""
+        """Call a function once, when the write that is out has ended."""
         self._on_end.append(call)
 
     def _on_earlier_ended(self) -> None:
@@ -79,7 +88,7 @@ class Writer:
             self._outbox.mark_dirty(self._owner)
 
     def inherit(self, earlier: list["Writer"]) -> None:
-        """Start from what they have left in the target. They lie in rising order, and cover its span."""
+        """Start from what earlier writers have left in the target. They must be in rising order, and cover its span."""
         span, sizes, parts = self.span, [], []
         for each in earlier:
             if each.copy.held is None or each.copy.sending:
@@ -94,7 +103,7 @@ class Writer:
         self.copy.inherit(bits.join(sizes, parts), sent_at, written_at)
 
     def withdraw_data(self) -> None:
-        """Data that has not left yet gives way to a fallback. The rest of its batch loses its place in the queue."""
+        """Withdraw data that has not been sent, to make way for a fallback. The rest of its batch is posted again."""
         if self._caller and not self._caller.urgent:
             self._caller.gone = True
 
@@ -106,11 +115,12 @@ class Writer:
         """Post the write that is due, if there is one."""
         copy, owner = self.copy, self._owner
         if copy.is_due and copy.wants_zero and (interlock := self.interlock):
-            # Its write may have to wait, behind one that turns it on. No other bit may turn on meanwhile.
+            # This 0 may have to wait behind a 1 that is out. No other bit of the block may turn on meanwhile.
             interlock.expect((self.span.area, self.span.start), on=False)
         if self._earlier:
-            for each in self._earlier if copy.urgent else ():
-                each.withdraw_data()
+            if copy.urgent:
+                for each in self._earlier:
+                    each.withdraw_data()
         elif owner and (data := copy.begin(now, may_fall_back=may_fall_back)):
             spec, span, device = owner.spec, self.span, owner.target.device
             write = Write(span.area, span.start, span.end - span.start, data, self._atom(spec))
@@ -125,7 +135,10 @@ class Writer:
             )
 
     def _atom(self, spec: TransferSpec) -> int:
-        """A part that is cut out of a value cannot be kept together as that value."""
+        """The unit at which the write may be split.
+
+        It is smaller than a value if a retirement writes only part of one.
+        """
         span, atom = self.span, spec.target_atom
         size = span.end - span.start
         if size == spec.target_size or not ((span.start - spec.target.at.start) % atom or size % atom):
@@ -158,6 +171,6 @@ class Writer:
                 owner.written(fault, now)
 
     def close(self) -> None:
-        """A write that is out goes on to its end."""
+        """Post no more writes. One that is out is not withdrawn."""
         self._leave_block()
         self._owner = None
