@@ -1,7 +1,8 @@
 """Work that ends in a callback.
 
-A step is prepared once and run for every request that needs it. It calls `done` exactly once, at once or later, from
-whichever task has the result; that is what keeps Trio's scheduler out of the request path.
+A step is a function of a `Caller` and a `done` callback. It is prepared once, and run for every request that needs it.
+It calls `done` exactly once, at once or later, from whichever task has the result. That keeps Trio's scheduler out of
+the request path.
 """
 
 import math
@@ -13,31 +14,32 @@ import trio
 
 from protocols.model import Cause, Fault, Native, Result
 
-PATIENCE = 5.0
+PATIENCE = 5.0  # The bridge's own requests may wait this many seconds for their link.
 GONE = Fault(Cause.UNANSWERED, "the client has gone")
 
 
 @attrs.define(eq=False)
 class Caller:
-    """On whose behalf a step runs. Callers take turns on a link."""
+    """On whose behalf a step runs. A link serves its callers in rotation, so that none can starve the others."""
 
     name: str
-    background: bool = False  # the bridge's own polling, all of which shares one turn
-    gone: bool = False
-    deadline: float = math.inf  # what has not been sent by then is refused
-    number: int = 0  # the lowest not taken by another client of its server
+    background: bool = False  # It is the bridge's own polling, all of which counts as one caller.
+    gone: bool = False  # Setting this withdraws its requests that have not been sent.
+    deadline: float = math.inf  # A request that has not been sent by this time is refused.
+    number: int = 0  # A client gets the lowest number that no other client of its server has.
     push: Callable[[int, Native], None] = lambda unit, message: None
-    urgent: bool = False  # its writes make something safe, and go before all others
-    insists: bool = False  # it is the last chance, so a unit that is backed off is tried too
-    due: float | None = None  # of a poll: when its next cycle begins
-    period: float = math.inf  # of a poll, or of the transfer that writes
-    answered: float = math.inf  # when a device first gave it data
-    retry: Callable[[], None] | None = None  # the link calls it when a write that failed may be tried again
+    urgent: bool = False  # Its writes make something safe, and go before all others.
+    insists: bool = False  # This is its last chance, so even a unit that is backed off is tried.
+    due: float | None = None  # For a poll, this is when its next cycle begins.
+    period: float = math.inf  # This is the period of the poll, or of the transfer that writes.
+    answered: float = math.inf  # When a device first gave it data.
+    retry: Callable[[], None] | None = None  # The link calls this when a write that failed may be tried again.
 
 
 Done = Callable[[Result], None]
 Step = Callable[[Caller, Done], None]
 Deliver = Callable[[list[tuple[int, Result]]], None]
+# A step that serves some of a list of reads or writes. It delivers each result with its position in that list.
 TransactionStep = Callable[
     [Caller, Deliver], None
 ]  # a step that serves some of a list of reads or writes, known by their numbers
@@ -103,7 +105,7 @@ def sequence(steps: Sequence[Step], join: Callable[[list[bytes]], Result] = b"".
 
 
 def in_turn(trips: Sequence[TransactionStep]) -> TransactionStep:
-    """One trip after another, delivered together."""
+    """Run transactions one after another, and deliver all their results together."""
 
     def run(caller: Caller, deliver: Deliver) -> None:
         found: list[tuple[int, Result]] = []
@@ -140,5 +142,5 @@ async def perform(step: Step, caller: Caller) -> Result:
 
 
 def next_tick(origin: float, period: float) -> float:
-    """Ticks lie on a grid, so they do not drift; those that were missed are skipped, so they do not pile up."""
+    """The next multiple of `period` after `origin`. Ticks do not drift, and missed ones are skipped."""
     return origin + (math.floor((trio.current_time() - origin) / period + 1e-6) + 1) * period

@@ -21,7 +21,7 @@ class Place:
     name: str
     address: Address | None
     text: str = attrs.field(eq=False)
-    point: Point | None = None  # if it was given by name
+    point: Point | None = None  # This is set if the place was given by a point's name.
 
     @property
     def at(self) -> Address:
@@ -39,9 +39,9 @@ class Place:
 class Condition:
     """What a device's traffic has shown of it, kept up to date by the device."""
 
-    heard: float = -math.inf  # when it last did as it was asked
-    missed: float = -math.inf  # when it last failed to answer
-    mode: str | None = None  # a PLC's, as of its last reply
+    heard: float = -math.inf  # When it last carried out a request.
+    missed: float = -math.inf  # When it last failed to answer.
+    mode: str | None = None  # A PLC's mode, as of its last reply.
     doubters: list[Callable[[], None]] = attrs.Factory(list)  # The released name of `restart_listeners`.
 
     @property
@@ -51,10 +51,15 @@ class Condition:
 
 
 class Device(ABC):
-    """Each method prepares a step. `unit` is the client's, which a device with its own ignores."""
+    """Anything that can be read and written: a unit on a link, or a built-in device.
 
-    dialect: str | None = None  # whose native messages it takes
-    bound_to: Collection[str] = ()  # it is finished and built anew when one of these devices moves to another link
+    A subclass needs only `reader` and `writer`. These send nothing themselves: each returns a step (see bridge.steps)
+    that may be run many times. `unit` is the unit id that the client asked for, which a device with a `unit` key
+    ignores.
+    """
+
+    dialect: str | None = None  # It takes native messages of this protocol family.
+    bound_to: Collection[str] = ()  # It is finished and built again when one of these devices moves to another link.
 
     @abstractmethod
     def reader(self, unit: int | None, read: Read, max_age: float = 0.0) -> Step: ...
@@ -67,6 +72,7 @@ class Device(ABC):
         return self.reader(unit, read)
 
     def passer(self, unit: int | None, message: Native) -> Step:
+        """A step that sends a message unchanged, and returns the body of the reply."""
         return constant(Fault(Cause.FUNCTION, "the device does not have this function"))
 
     def native_of(self, unit: int | None, request: Request) -> Native | None:
@@ -101,23 +107,23 @@ class Device(ABC):
     def gatherer(
         self, unit: int | None, reads: Sequence[Read], max_age: float = 0.0
     ) -> Callable[[], Sequence[TransactionStep]]:
-        """What gives the trips that serve each of `reads` once. It is called for every round, since plans change."""
+        """A function that returns the transactions for `reads`. Call it in each cycle, since the plan may change."""
         transactions = [transaction_of(number, self.reader(unit, read, max_age)) for number, read in enumerate(reads)]
         return lambda: transactions
 
     def writers(self, unit: int | None, writes: Sequence[Write]) -> Sequence[TransactionStep]:
-        """The trips that do each of `writes` once. These do not overlap, have no masks, and may go in any order."""
+        """The transactions for `writes`, which do not overlap, have no masks, and may go in any order."""
         return [transaction_of(number, self.writer(unit, write)) for number, write in enumerate(writes)]
 
     def condition(self, unit: int | None) -> Condition:
         return Condition()
 
     def watch(self, unit: int | None, read: Read, changed: Callable[[], None]) -> Callable[[], None]:
-        """Call `changed` when the device announces a change in a range. Returns what ends that."""
+        """Call `changed` when the device announces a change in a range. Returns a function that ends the watch."""
         return lambda: None
 
     def succeed(self, previous: "Device") -> None:  # noqa: B027
-        """Take over what should outlast a reload from the finished device of the same name."""
+        """After a reload, take over any lasting state from the finished device of the same name."""
 
     async def run(self) -> None:  # noqa: B027
         """Background work, cancelled when the device is retired."""
@@ -142,7 +148,7 @@ class Broken(Device):
 class Host(Protocol):
     """The running bridge, as a built-in sees it."""
 
-    nursery: trio.Nursery  # for work that must outlive the built-in
+    nursery: trio.Nursery  # It is for work that must outlive the built-in.
 
     def device(self, name: str) -> Device: ...
 
@@ -162,7 +168,7 @@ class Resolver(Protocol):
 class Builtin(ABC):
     """What an entry point in the group `fieldbridge.builtins` names. Subclasses declare keys with `options.key`."""
 
-    max_clients: ClassVar[int | None] = None  # the default of a server that routes to nothing else
+    max_clients: ClassVar[int | None] = None  # This is the default for a server that routes only to this device.
 
     @property
     @abstractmethod

@@ -1,4 +1,4 @@
-"""A trip that says what it reads, and whether the data came in one reply."""
+"""A planned read transaction that says which reads it serves, and whether their data came in one reply."""
 
 from collections.abc import Callable
 
@@ -15,7 +15,7 @@ class Fetch:
     the parts were read one by one, it calls the second: those results are from different moments.
     """
 
-    numbers: frozenset[int]  # of the reads that it serves
+    numbers: frozenset[int]  # These are the positions of the reads that it serves.
     run: Callable[[Caller, Deliver, Deliver], None]
 
     def __call__(self, caller: Caller, deliver: Deliver) -> None:

@@ -1,8 +1,11 @@
-"""The order of the bits that several transfers write at once: those that turn off go first.
+"""Orders the bits that several transfers write at once, so that bits turn off before others turn on.
 
-The points of one block belong together: none is turned on until all that had to go off have gone off. Rows that lie
-end to end wait for each other in the same way, but only within one batch, since a row that keeps failing must not
-hold up its neighbours. All other rows are only queued in that order.
+Otherwise a motor's Forward and Reverse could both be on for a moment. There are three strengths:
+
+- The points of one block belong together. None is turned on until all that must turn off are confirmed (`Interlock`).
+- Rows whose bits are adjacent wait for each other in the same way, but only within one batch, because a row that keeps
+  failing must not hold up its neighbours (`interlocked`).
+- All other rows are only queued in that order.
 """
 
 from collections import Counter
@@ -17,7 +20,7 @@ from protocols.model import Area, Cause, Fault, Read, Result, Write
 from protocols.switching import Effect
 
 HELD_BACK = Fault(Cause.BUSY, "the bit was not turned on, since one that belongs with it could not be turned off")
-Planned = tuple[Sequence[int], TransactionStep]  # a trip, and the numbers of the writes that it does
+Planned = tuple[Sequence[int], TransactionStep]  # The numbers of some writes, and the transaction that does them.
 BitAddress = tuple[Area, int]
 Results = list[tuple[int, Result]]
 
@@ -27,21 +30,25 @@ def _is_bits(write: Write) -> bool:
 
 
 def effect_of(writes: Sequence[Write]) -> Effect:
-    """Words stand in the middle: after a stop, and before the run command that follows its setpoint."""
+    """Whether the writes turn bits off, on, or both.
+
+    Words count as both, which sorts them after a stop and before a run command, so a setpoint precedes its run.
+    """
     effects = {Effect.of(bits.ones(each.size), bits.to_int(each.data)) for each in writes if _is_bits(each)}
     return effects.pop() if len(effects) == 1 else Effect.BOTH
 
 
 def _may_be_on(result: Result) -> bool:
-    """After a write that was to turn a bit off. A broadcast has no reply, and counts as done.
+    """Whether a bit may still be on, given the result of the write that was to turn it off.
 
-    A bit that the device does not have cannot be on, and must not hold up the others for ever.
+    A broadcast has no reply, and counts as done. A bit that the device does not have cannot be on, and must not hold up
+    the others for ever.
     """
     return isinstance(result, Fault) and (result.cause not in (Cause.UNANSWERED, Cause.ADDRESS) or result is GONE)
 
 
 def interlocked(writes: Sequence[Write], planned: Sequence[Planned]) -> list[TransactionStep]:
-    """The trips in the order of sending. Those of bits that lie end to end become one."""
+    """Sort transactions for sending. Those with adjacent bits become one step, which turns none on if an off fails."""
     if len(planned) < 2 or not any(map(_is_bits, writes)):
         return [transaction for _, transaction in planned]
 
@@ -59,7 +66,7 @@ def interlocked(writes: Sequence[Write], planned: Sequence[Planned]) -> list[Tra
 
 
 def _adjacent_groups(writes: Sequence[Write], planned: Sequence[Planned]) -> list[list[Planned]]:
-    """The trips, grouped where a bit of one follows a bit of another."""
+    """Group the transactions whose bits are adjacent, by union-find."""
     group_of = list(range(len(planned)))
     switches = [
         (at, writes[number])
@@ -69,31 +76,31 @@ def _adjacent_groups(writes: Sequence[Write], planned: Sequence[Planned]) -> lis
     ]
     ends = {(write.area, write.start + write.size): at for at, write in switches}
 
-    def head(at: int) -> int:
+    def root(at: int) -> int:
         while group_of[at] != at:
             at = group_of[at]
         return at
 
     for at, write in switches:
         if (neighbour := ends.get((write.area, write.start))) is not None:
-            group_of[head(at)] = head(neighbour)
+            group_of[root(at)] = root(neighbour)
     groups: dict[int, list[Planned]] = {}
     for at, each in enumerate(planned):
-        groups.setdefault(head(at), []).append(each)
+        groups.setdefault(root(at), []).append(each)
     return list(groups.values())
 
 
 def _one_after_another(writes: Sequence[Write], group: Sequence[Planned], caller: Caller, deliver: Deliver) -> None:
-    stuck: list[Result] = []
+    failed_offs: list[Result] = []
 
     def note(deliver: Deliver, results: Results) -> None:
         for number, result in results:
             if _may_be_on(result) and effect_of([writes[number]]) is not Effect.ON:
-                stuck.append(result)
+                failed_offs.append(result)
         deliver(results)
 
     def guarded(numbers: Sequence[int], transaction: TransactionStep, caller: Caller, deliver: Deliver) -> None:
-        if stuck and effect_of([writes[number] for number in numbers]) is not Effect.OFF:
+        if failed_offs and effect_of([writes[number] for number in numbers]) is not Effect.OFF:
             deliver([(number, GONE if caller.gone else HELD_BACK) for number in numbers])
         else:
             transaction(caller, partial(note, deliver))
@@ -102,17 +109,23 @@ def _one_after_another(writes: Sequence[Write], group: Sequence[Planned], caller
 
 
 class Interlock(Device):
-    """A block of points, as the target of its transfers.
+    """Stands between the transfers of one block and their target device.
 
-    Each point is retried by its own transfer, so this remembers which `bool` points were to go off and have not been
-    confirmed. While there is one, no other is turned on.
+    Each point is retried by its own transfer, so this remembers which `bool` points must turn off and have not been
+    confirmed. While there is such a point, writes that turn another on fail with HELD_BACK.
+
+    Invariant: `_not_off` is a subset of `_wanted_off`, which is a subset of `_switches`.
     """
 
     def __init__(self, device: Callable[[], Device]) -> None:
-        self._device = device  # which a reload may replace
-        self._switches: Counter[BitAddress] = Counter()  # during a reload, two transfers may have the same point
+        self._device = device  # This is a function, because a reload may replace the device.
+        # The block's `bool` points are counted, since two transfers may have the same one during a reload.
+        self._switches: Counter[BitAddress] = Counter()
         self._wanted_off: set[BitAddress] = set()
-        self._not_off: set[BitAddress] = set()  # of those, the ones that the device has not confirmed
+        self._not_off: set[BitAddress] = set()  # The device has not confirmed that these are off.
+
+    def check_invariants(self) -> None:
+        assert self._not_off <= self._wanted_off <= self._switches.keys(), "a block waits for a bit that it has lost"
 
     @property
     def is_needed(self) -> bool:
@@ -129,7 +142,7 @@ class Interlock(Device):
             self._not_off &= self._wanted_off
 
     def expect(self, address: BitAddress, *, on: bool) -> None:
-        """Called before any write of the cycle is sent, since the block's points may go in several batches."""
+        """Announce a point's next value. This comes before any write of the cycle, which may go in several batches."""
         if on:
             self._wanted_off.discard(address)
             self._not_off.discard(address)
@@ -171,10 +184,8 @@ class Interlock(Device):
         together = transactions(everything)
         if not on or (others_are_off and len(together) == 1):
             return together
-        return [
-            *transactions([number for number in everything if number not in switches]),
-            in_turn([*transactions(off), turn_on]),
-        ]
+        others = [number for number in everything if number not in switches]
+        return [*transactions(others), in_turn([*transactions(off), turn_on])]
 
 
 def _address_of(span: Read | Write) -> BitAddress:

@@ -14,7 +14,7 @@ from protocols.options import integer, key, label, listed, number, text
 
 @attrs.frozen
 class RangeKeys:
-    """What routes and transfers have in common."""
+    """The keys that routes and transfers share."""
 
     from_: str = key(text, hint='from = "plc:D500"')
     count: int | None = key(integer(1, 1 << 24), None)
@@ -38,12 +38,15 @@ class RangeMap:
     source: Place
     target: Place
     count: int
-    conversion: Conversion | None  # None for bits and plain words
-    locate: Callable[[str | None], str] = attrs.field(eq=False, repr=False)  # the file and line of a key
+    conversion: Conversion | None  # It is None for bits and plain words.
+    # It gives the file and line of a key, for messages.
+    locate: Callable[[str | None], str] = attrs.field(eq=False, repr=False)
 
     @property
     def source_width(self) -> int:
-        return self.conversion.source.size if self.conversion else 1 if self.source.at.is_bit else 16
+        if self.conversion:
+            return self.conversion.source.size
+        return 1 if self.source.at.is_bit else 16
 
     @property
     def target_width(self) -> int:
@@ -61,7 +64,7 @@ class RangeMap:
 
     @property
     def also_read(self) -> tuple[Read, ...]:
-        """A named source's scale factor."""
+        """The read of the source's scale factor, if the source is a point that has one."""
         return self.source.point.reads[1:] if self.source.point else ()
 
     @property
@@ -70,5 +73,5 @@ class RangeMap:
 
     @property
     def target_extent(self) -> int:
-        """A point with a scale factor is not as wide as the value that is handed to it."""
+        """How many bits are written. A point with a scale factor is narrower than the value that it is given."""
         return self.target.point.layout.size if self.target.point else self.count * self.target_width

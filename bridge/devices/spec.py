@@ -60,8 +60,9 @@ class DeviceSpec:
     driver: Driver
     options: DeviceOptions
     never_read: tuple[Read, ...] = ()
-    read_whole: tuple[Read, ...] = ()  # in rising order, and apart
-    points: Points = attrs.field(default=NO_POINTS, eq=False)  # names only, so a change leaves the device running
+    read_whole: tuple[Read, ...] = ()  # These are in rising order, and do not overlap.
+    # Points are only names, so they are not compared, and changing them leaves the device running.
+    points: Points = attrs.field(default=NO_POINTS, eq=False)
     member: Member | None = attrs.field(default=None, eq=False)
 
     @property
@@ -74,7 +75,10 @@ class DeviceSpec:
 
     @property
     def line(self) -> tuple[object, ...]:
-        """Equal for the devices of one channel. While it stays the same, so does the channel."""
+        """The key of the device's channel.
+
+        Devices with equal keys share one, and it survives a reload that keeps it.
+        """
         return self.protocol, *self.link.port
 
     @property
@@ -84,18 +88,18 @@ class DeviceSpec:
 
     @cached_property
     def machine(self) -> object:
-        """Two names for one unit on one link are one memory."""
+        """Equal for two devices that are the same unit on the same link, and so share one memory."""
         return self.link.identity, self.unit_for(None)
 
     @property
     def max_hole(self) -> float:
-        """In bits."""
+        """The largest gap, in bits, that may be read in order to join two reads."""
         if self.options.max_hole is None:
             return math.inf if self.driver.reads_freely else 0
         return self.options.max_hole * 16
 
     def may_read_unasked(self, read: Read) -> bool:
-        """Whether the bridge may repeat a read for its own ends. With share_reads off, a read may change the device."""
+        """Whether the bridge may make a read that nobody asked for. With share_reads off, reading may have effects."""
         return self.options.share_reads and not any(read.overlaps(each) for each in self.never_read)
 
     @property
@@ -111,7 +115,7 @@ class DeviceSpec:
 
     @property
     def failed_try(self) -> float:
-        """For how long a request that meets silence holds the link, without the time to send it."""
+        """For how long an unanswered request occupies the link, not counting the time to send it."""
         guard = 0.0 if self.driver.numbered else self.options.guard
         return self.options.timeout + max(guard, self.options.gap)
 

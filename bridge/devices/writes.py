@@ -18,19 +18,20 @@ from protocols.model import Cause, Fault, Read, Result, Write
 from protocols.switching import Effect, Switching, off_first
 
 _ONE = Fraction(1)
-Ordered = list[tuple[int, Write]]  # in the order of sending, each with the number of its part
+Ordered = list[tuple[int, Write]]  # The writes are in the order of sending, each with the number of its part.
 
 
-@attrs.define(eq=False)  # one is made for every write, and a frozen one takes three times as long to make
+# It is not frozen, because one is made for every write, and a frozen one takes three times as long to make.
+@attrs.define(eq=False)
 class WritePart:
     """One value of a block."""
 
     device: Device
     unit: int | None
-    write: Write | Callable[[Fraction], Write | Fault]  # made from its scale factor, if `point` has one
+    write: Write | Callable[[Fraction], Write | Fault]  # A function here makes the write from the point's scale factor.
     point: Point | None = None
-    is_bits: bool = False  # each bit is a switch of its own, and not a digit of a number
-    value: object = None  # of a point, as it was given
+    is_bits: bool = False  # Each bit is a switch of its own, and not a digit of a number.
+    value: object = None  # This is the point's value as it was given.
 
     @classmethod
     def of(cls, device: Device, unit: int | None, point: Point, value: object) -> "WritePart":
@@ -44,7 +45,7 @@ class WritePart:
 
 
 def _command(part: WritePart) -> Write:
-    """What stands for a scaled write before it can be encoded, so that its link can tell a new value from a repeat."""
+    """A placeholder for a write that awaits its scale factor, by which the link tells a new command from a repeat."""
     assert part.point
     read = part.point.read
     return Write(read.area, read.start, read.size, repr(part.value).encode())
@@ -95,7 +96,10 @@ def _factor_place(part: WritePart) -> tuple[Device, int | None, Read] | None:
 
 
 def _factor_within(parts: Sequence[WritePart], device: Device, unit: int | None, factor: Read) -> bytes | None:
-    """A block that sets a scale factor means its values by that one, and not by the one that it replaces."""
+    """The scale factor that the block itself writes, if it does.
+
+    Its values are then scaled by that, not the old one.
+    """
     for part in parts:
         write = part.write
         if not isinstance(write, Write) or (part.device, part.unit) != (device, unit):
@@ -118,13 +122,13 @@ def _encoded(part: WritePart, factor: bytes) -> Write | Fault:
 
 def _about_factor(part: WritePart, fault: Fault) -> Fault:
     assert part.point
-    if fault.cause is Cause.UNANSWERED:  # the caller has gone, and knows this fault by its identity
+    if fault.cause is Cause.UNANSWERED:  # This may be GONE, which callers recognise by identity, so it is not copied.
         return fault
     return attrs.evolve(fault, detail=f"the scale factor of {part.point.name}: {fault.detail}")
 
 
 def _in_safe_order(parts: Sequence[WritePart], writes: Sequence[Write]) -> Ordered:
-    """The sender's order, except that no bit turns on before all have turned off that are to."""
+    """The writes in the sender's order, except that every bit that turns off goes before any that turns on."""
     given = list(enumerate(writes))
     switches: list[Switching[int]] = []
     for number, write in given:
@@ -152,7 +156,7 @@ def _in_safe_order(parts: Sequence[WritePart], writes: Sequence[Write]) -> Order
 
 
 def _overlap(parts: Sequence[WritePart], writes: Sequence[Write]) -> bool:
-    """Where a request names one place twice, the last value must stay the last."""
+    """Whether two writes overlap. They must then keep their order, so that the last value wins."""
     spans = sorted(
         ((id(part.device), write.area.name), write.start, write.start + write.size)
         for part, write in zip(parts, writes, strict=True)
@@ -162,6 +166,10 @@ def _overlap(parts: Sequence[WritePart], writes: Sequence[Write]) -> bool:
 
 
 def block_writer(parts: Sequence[WritePart]) -> Step:
+    """A step that prepares the parts and writes them.
+
+    Once the first is sent, the rest follow even if the caller goes.
+    """
     if not parts:
         return constant(b"")
     if len(parts) == 1 and isinstance(write := parts[0].write, Write):

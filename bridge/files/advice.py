@@ -1,4 +1,4 @@
-"""What to write in place of a key that is not known, for the words that people bring from other gateways."""
+"""Advice for an unknown key. It knows the words that users bring from other gateways, and says what to write here."""
 
 import re
 from collections.abc import Collection, Mapping
@@ -16,7 +16,8 @@ _FUNCTION = "function functioncode fc func table registertype inputtype objectty
 _SOURCE = "device source src address addr register start startaddress"
 _TARGET = "target destination dest dst"
 
-# The words, without underscores; a key that the table must have for the advice to hold; the advice. The first fit wins.
+# Each entry has the foreign words without underscores, a key that the table must accept for the advice to apply, and
+# the advice. The first entry that fits is used.
 _ADVICE = (
     ("baudrate speed bps", "baud", "write baud = {value}"),
     (_UNIT + " unit", "to", "a device's id is unit = {value} in its [device.NAME]"),
@@ -62,7 +63,7 @@ _ADVICE = (
     ("maxconnections maxconn", "max_clients", "write max_clients = {value}"),
     ("whitelist allowlist allowedips", "allow", 'write allow, like allow = ["192.0.2.0/24"]'),
 )
-# The same words in a table that has no key for them.
+# This is for the same words in a table that has no key for them, where the advice names the right table.
 _ELSEWHERE = (
     ("routes transfers", "move this line to the top of the file, above the first table"),
     (
@@ -86,13 +87,15 @@ def _plain(word: str) -> str:
 
 
 def _first(words: str, values: Mapping[str, object], default: object) -> str:
+    """The value of the first key in `values` that is one of `words`."""
     return str(next((value for name, value in values.items() if _plain(name) in words.split()), default))
 
 
 def _link(word: str, value: object, values: Mapping[str, object], known: Collection[str]) -> str | None:
-    """The one key that stands for several of theirs, with their values."""
+    """Advice for host, port, parity and the like, which are one key here. It is filled in with the user's values."""
     if "serial" in known and word in _PATH.split() and (word != "port" or not str(value).isdigit()):
-        return f'write serial = "{value if re.match("/|COM[0-9]", str(value)) else "/dev/ttyUSB0"}"'
+        port_name = value if re.match("/|COM[0-9]", str(value)) else "/dev/ttyUSB0"
+        return f'write serial = "{port_name}"'
     if "baud" in known and word in _LINE.split():
         parity = _first("parity", values, "N")[:1].upper()
         line = _first("databits databit bytesize bits", values, 8) + parity + _first("stopbits stopbit", values, 1)
@@ -105,13 +108,13 @@ def _link(word: str, value: object, values: Mapping[str, object], known: Collect
     dials = "listen" not in values and ("connect" in values or "retries" in known)
     host = _first(f"{_HOST} listen connect", values, "HOST" if dials else "0.0.0.0")
     if (port := _first(_PORT, values, "")).isdigit():
-        host = re.sub(r"^([^:]*|.*\]|\w+://[^:]*):\d+$", r"\1", host)
+        host = re.sub(r"^([^:]*|.*\]|\w+://[^:]*):\d+$", r"\1", host)  # This drops a port that the host has.
         host = f"[{host}]:{port}" if host.count(":") > 1 and "[" not in host else f"{host}:{port}"
     return f'write {"connect" if dials else "listen"} = "{host}"'
 
 
 def for_key(name: str, values: Mapping[str, object], known: Collection[str]) -> str:
-    """`values` is the table in which `name` stands, and `known` the keys that it may have."""
+    """Advice for the unknown key `name`. `values` is its table, and `known` has the keys that the table accepts."""
     word, value = _plain(name), values[name]
     if same := next((each for each in known if _plain(each) == word), None):
         return f"write {same}"

@@ -1,4 +1,4 @@
-"""Everything wrong with a configuration, collected so that it can be said at once."""
+"""Collects everything that is wrong with a configuration, so that the user sees it all at once."""
 
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, TypeVar
@@ -13,6 +13,8 @@ MAX_SHOWN = 200
 
 
 class BadFile(Exception):
+    """A file cannot be used. Each of `lines` is one error, which begins with the file's name and line."""
+
     def __init__(self, *lines: str) -> None:
         super().__init__("\n".join(lines))
         self.lines = lines
@@ -32,13 +34,14 @@ class Problems:
         self.warnings.append(f"{where}: {message}")
 
     def check(self) -> None:
+        """Raise BadFile if there are errors."""
         if self.errors:
             raise BadFile(*dict.fromkeys(self.errors))
 
 
 @attrs.define
 class Section:
-    """A TOML table or a map's row, and where each of its keys stands."""
+    """A TOML table or a row of a map. `locate` gives the file and line of a key, or for None of the whole section."""
 
     values: Mapping[str, Any]
     locate: Callable[[str | None], str]
@@ -57,6 +60,7 @@ class Section:
         return read_options(cls, self.values, self.error)
 
     def allow_only(self, *classes: type, also: Iterable[str] = ()) -> None:
+        """Report each key that is neither declared by one of the classes nor in `also`."""
         for name in self.values:
             if name not in also and not any(name in keys_of(cls) for cls in classes):
                 known = [*also, *(each for cls in classes for each in keys_of(cls))]

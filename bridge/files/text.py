@@ -1,4 +1,4 @@
-"""Text files as people save them."""
+"""Decodes a text file in any encoding that Windows or Linux editors save, and encodes it again the same way."""
 
 import codecs
 import re
@@ -10,7 +10,7 @@ from bridge.files.problems import BadFile
 from bridge.links.files import read_file
 
 MAX_MEGABYTES = 64
-WORKBOOK_MARKS = (b"PK\3\4", b"\xd0\xcf\x11\xe0")
+WORKBOOK_MARKS = (b"PK\3\4", b"\xd0\xcf\x11\xe0")  # These are the first bytes of an .xlsx and of an .xls file.
 NAME_IT = "give a TOML file, and name this one in it with routes =, transfers = or, in a device, points ="
 _MARKS = {
     codecs.BOM_UTF8: "utf-8",
@@ -22,7 +22,7 @@ _MARKS = {
 
 @attrs.frozen
 class Text:
-    """With LF line ends, and all that is needed to save it the way it was."""
+    """A file's content with LF line ends, and what is needed to save it with its own encoding, BOM and line ends."""
 
     content: str
     encoding: str = "utf-8"
@@ -40,25 +40,35 @@ def read_bytes(path: Path) -> bytes:
         raise BadFile(f"{path}: {error}") from None
 
 
+def _line_end_of(content: str) -> str:
+    if "\r\n" in content:
+        return "\r\n"
+    if "\r" in content and "\n" not in content:
+        return "\r"
+    return "\n"
+
+
 def decode(data: bytes, path: Path) -> Text:
     if data.startswith(WORKBOOK_MARKS):
         raise BadFile(f"{path}: this is a workbook, not a configuration; {NAME_IT}")
     mark = next((mark for mark in _MARKS if data.startswith(mark)), b"")
     encodings = [_MARKS[mark]] if mark else ["utf-8", "cp949"]
+    # UTF-16 without a BOM shows as ASCII characters that alternate with zeros. Their position gives the byte order.
     if not mark and re.search(rb"(\0[\t -~]){4}|([\t -~]\0){4}", data):
         encodings = ["utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"]
     lines = []
     for encoding in encodings:
         # XG5000 ends its exports with one zero. More than one is damage.
-        half = encoding.startswith("utf-16") and len(data) % 2 and data.endswith(b"\0")
+        has_odd_zero = encoding.startswith("utf-16") and len(data) % 2 and data.endswith(b"\0")
+        body = data[len(mark) : -1] if has_odd_zero else data[len(mark) :]
         try:
-            content = data[len(mark) : -1 if half else None].decode(encoding).removesuffix("\0")
+            content = body.decode(encoding).removesuffix("\0")
         except UnicodeDecodeError as error:
             lines.append(data.count(b"\n", 0, error.start) + 1)
             continue
-        newline = "\r\n" if "\r\n" in content else "\r" if "\r" in content and "\n" not in content else "\n"
+        newline = _line_end_of(content)
         content = content.replace(newline, "\n")
-        if "\0" in content:  # as after a power cut, when zeros stand where rows were
+        if "\0" in content:  # A power cut while the file was being saved can leave zeros in place of rows.
             line = content.count("\n", 0, content.index("\0")) + 1
             raise BadFile(f"{path}:{line}: there is a zero byte here, so the file is damaged; restore or mend it")
         return Text(content, encoding, mark, newline)

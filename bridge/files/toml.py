@@ -20,8 +20,9 @@ _TOKEN = re.compile(
     |{LONG_STRING}|"[^"\n]*"|'[^'\n]*'|\#.*|(?P<bracket>[][{{}}])""",
     re.MULTILINE | re.VERBOSE,
 )
-_ROWS = re.compile(r"""["\w][^=#\n,;\t]*([,;\t])[^=\n]*\n[^=#\n,;\t]*\1""")  # two lines that are cut alike
-_MENDS = {
+# This matches two lines with the same separator, which is how a CSV file begins.
+_ROWS = re.compile(r"""["\w][^=#\n,;\t]*([,;\t])[^=\n]*\n[^=#\n,;\t]*\1""")
+_ADVICE = {
     "Invalid value": 'put text in straight double quotes, like "500ms"; write true and false in lower case',
     "Expected newline": 'put text in straight double quotes, like "500ms"; write decimals with a point',
     "Cannot overwrite": "each key may stand once in its table; each route needs its own [[route]] line",
@@ -31,7 +32,25 @@ _MENDS = {
 }
 
 
+def _syntax_error(message: str, content: str, path: Path) -> str:
+    """Turn tomllib's message into one that names the line and says what to change."""
+    if path.suffix.lower() in (".csv", ".tsv") or _ROWS.match(content):
+        return f"{path}: this is a CSV table, not a configuration; {text.NAME_IT}"
+    if found := re.fullmatch(r"(.*) \(at line (\d+), column (\d+)\)", message):
+        message, line, column = found[1], int(found[2]), int(found[3])
+    else:  # The error is at the end of the document.
+        line, column = content.count("\n") + 1, 1
+    advice = next((each for start, each in _ADVICE.items() if message.startswith(start)), "check quotes and brackets")
+    character = content.split("\n")[line - 1][column - 1 : column]
+    is_invisible = not character.isascii() and unicodedata.category(character) in ("Zs", "Cf")
+    if is_invisible:
+        advice = f"delete the {unicodedata.name(character).lower()} in column {column}"
+    return f"{path}:{line}: this is not valid TOML ({message}); {advice}"
+
+
 class Document:
+    """A parsed TOML file. Its keys' lines are found only when a message needs one, by a second scan of the text."""
+
     def __init__(self, content: str, path: Path) -> None:
         toml_limits.check_text(content, path)
         self._content = toml_limits.masked(content)
@@ -39,16 +58,7 @@ class Document:
         try:
             self.values: dict[str, Any] = tomllib.loads(content)
         except ValueError as error:
-            if path.suffix.lower() in (".csv", ".tsv") or _ROWS.match(content):
-                raise BadFile(f"{path}: this is a CSV table, not a configuration; {text.NAME_IT}") from None
-            found = re.fullmatch(r"(.*) \(at line (\d+), column (\d+)\)", str(error))
-            said = found[1] if found else str(error)
-            mend = next((mend for start, mend in _MENDS.items() if said.startswith(start)), "check quotes and brackets")
-            line, column = (int(found[2]), int(found[3])) if found else (content.count("\n") + 1, 1)
-            here = content.split("\n")[line - 1][column - 1 : column]
-            if not here.isascii() and unicodedata.category(here) in ("Zs", "Cf"):
-                mend = f"delete the {unicodedata.name(here).lower()} in column {column}"
-            raise BadFile(f"{path}:{line}: this is not valid TOML ({said}); {mend}") from None
+            raise BadFile(_syntax_error(str(error), content, path)) from None
         if fault := next(toml_limits.faults(self.values), None):
             raise BadFile(f"{self.locate(fault[0])}: {fault[1]}")
 
@@ -66,9 +76,10 @@ class Document:
         last: Keys = ()
         line, at, depth = 1, 0, 0
         for token in _TOKEN.finditer(self._content):
-            line, at = line + self._content.count("\n", at, token.start()), token.start()
+            line += self._content.count("\n", at, token.start())
+            at = token.start()
             if token["bracket"]:
-                if token["bracket"] == "{" and depth == 1:  # a table in an array
+                if token["bracket"] == "{" and depth == 1:  # This is an inline table in an array.
                     lines[(*last, counts[last])] = line
                     counts[last] += 1
                 depth += 1 if token["bracket"] in "[{" else -1

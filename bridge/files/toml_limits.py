@@ -1,4 +1,7 @@
-"""Bounds on a TOML text's shape. Parsers recurse on nesting, and take quadratic time over a dotted key."""
+"""Limits on the shape of a TOML text, so that a bad file cannot crash or stall a reload.
+
+Parsers recurse on nesting, and take quadratic time over a dotted key.
+"""
 
 import re
 from collections.abc import Iterator
@@ -26,12 +29,12 @@ _TOKEN = re.compile(
 
 
 def masked(content: str) -> str:
-    """Of the same length, but with no escaped quote, so that the next quote ends a string."""
+    """The text with its escaped quotes blanked out and its length unchanged, so that the next quote ends a string."""
     return content.replace("\\\\", "__").replace('\\"', "__")
 
 
 def check_text(content: str, path: Path) -> None:
-    """Before parsing."""
+    """Raise BadFile if the text is beyond the limits. Call this before parsing it."""
     depth = tables = 0
     for token in _TOKEN.finditer(masked(content)):
         fault = None
@@ -41,7 +44,9 @@ def check_text(content: str, path: Path) -> None:
             depth = max(depth - 1, 0)
         elif token["dotted"] or len(token["word"] or "") > MAX_KEY:
             parts = _PART.findall(token["word"])
-            tables += len(parts) - (1 if token["key"] else 2 if token["dotted"] else 1)  # 0.5 makes no table
+            # The last part of a key is no table. Nor are the two parts of a number such as 0.5.
+            may_be_number = token["dotted"] and not token["key"]
+            tables += len(parts) - (2 if may_be_number else 1)
             if len(parts) > MAX_DEPTH:
                 fault = TOO_DEEP
             elif any(len(part) > MAX_KEY and part[0] not in "\"'" for part in parts):
@@ -56,7 +61,7 @@ def check_text(content: str, path: Path) -> None:
 
 
 def faults(values: dict[str, Any] | list[Any], keys: Keys = ()) -> Iterator[tuple[Keys, str]]:
-    """After parsing: headers, dotted keys and brackets add up, and a quoted key is now told from a text."""
+    """What only the parsed values show: the total depth of headers, dotted keys and brackets, and long quoted keys."""
     for name, value in values.items() if isinstance(values, dict) else enumerate(values):
         if len(keys) >= MAX_DEPTH:
             yield keys, TOO_DEEP

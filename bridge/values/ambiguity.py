@@ -1,22 +1,22 @@
-"""What to say of an address that is taken as plain words, though its writer may have meant something else."""
+"""Warnings about an address that is taken as plain words, though the user may have meant a bit or a wider type."""
 
 from protocols.adapter import Notation
 
 
 def both_spellings(notation: Notation, text: str) -> str | None:
-    """The mend for a word's address that also spells a bit."""
+    """If a word's address also spells a bit, advice on how to write each without ambiguity."""
     if not (bit := notation.as_bit(text)):
         return None
     return f"write {notation.format(notation.parse(text))} for the word, or {notation.format(bit)} for the bit"
 
 
 def maybe_a_bit(notation: Notation, text: str) -> str | None:
-    mend = both_spellings(notation, text)
-    return mend and f"{text} is taken as a word, but it also spells a bit; {mend}"
+    advice = both_spellings(notation, text)
+    return advice and f"{text} is taken as a word, but it also spells a bit; {advice}"
 
 
 def maybe_wider(notation: Notation, text: str, key: str = "type") -> str | None:
-    """For an address that has a count and no type."""
+    """A warning if an address such as %MD10 names more than 16 bits. Call it where there is a count and no type."""
     if (size := notation.named_size(text)) == 16:
         return None
     return (

@@ -1,4 +1,4 @@
-"""The names of types and byte orders, ours and the trade's."""
+"""The names of types and byte orders, with the other spellings that manuals use."""
 
 import re
 import unicodedata
@@ -6,8 +6,9 @@ import unicodedata
 TYPES = {"u16": "H", "i16": "h", "u32": "I", "i32": "i", "f32": "f", "u64": "Q", "i64": "q", "f64": "d"}
 BCD = ("bcd16", "bcd32")
 SWAPS = ("none", "bytes", "words", "both")
-ORDERS = ("abcd", "badc", "cdab", "dcba")  # from the lowest address on; A is the highest byte, whatever the protocol
-MAX_STRING = 246  # what one Modbus write carries
+# The letters are the bytes from the lowest address on. A is the most significant, whatever the protocol.
+ORDERS = ("abcd", "badc", "cdab", "dcba")
+MAX_STRING = 246  # One Modbus write carries at most this many bytes.
 
 _SPELLINGS = {
     "u16": "uint16 uint word ushort unsignedshort unsigned16 16bitunsigned",
@@ -24,7 +25,7 @@ _SPELLINGS = {
 }
 _KINDS = {spelling: kind for kind, others in _SPELLINGS.items() for spelling in (kind, *others.split())}
 _BYTE = "a register has 16 bits, so name the byte as a bit field of a point, like hr10.0-7 or hr10.8-15"
-_DOUBTFUL = {
+_AMBIGUOUS = {
     **dict.fromkeys(("long", "signedlong"), "it is 32 bits in most lists and 64 in some; write i32 or i64"),
     **dict.fromkeys(("ulong", "unsignedlong"), "it is 32 bits in most lists and 64 in some; write u32 or u64"),
     **dict.fromkeys(("integer", "signed"), "give its width; write i16, i32 or i64"),
@@ -47,7 +48,7 @@ def _plain(value: object) -> str:
 
 
 def kind(value: object) -> str:
-    """A type's own name. Nothing near is ever suggested, since that could change a sign or a width."""
+    """The bridge's name for a type. An error suggests no similar name, since that could change a sign or a width."""
     word = _plain(value)
     if found := _KINDS.get(re.sub(r"(?<=\d)t$", "", word)):  # as in uint16_t
         return found
@@ -55,8 +56,8 @@ def kind(value: object) -> str:
         if not 1 <= (length := int(string[1] or string[2])) <= MAX_STRING:
             raise ValueError(f"a string has from 1 to {MAX_STRING} bytes")
         return f"string({length})"
-    if word in _DOUBTFUL:
-        raise ValueError(f"{value!r} is not enough: {_DOUBTFUL[word]}")
+    if word in _AMBIGUOUS:
+        raise ValueError(f"{value!r} is not enough: {_AMBIGUOUS[word]}")
     raise ValueError(f"{value!r} is not a type; use one of: {', '.join((*TYPES, *BCD))}, bool, string(N)")
 
 
@@ -74,12 +75,12 @@ def order(value: object) -> str:
 
 
 def string_length(name: str) -> int:
-    """In bytes; 0 for any other type."""
+    """A string type's length in bytes. It is 0 for any other type."""
     return int(name[7:-1]) if name.startswith("string(") else 0
 
 
 def size_of(name: str) -> int:
-    """In bits, as whole words."""
+    """A type's size in bits, rounded up to whole words."""
     if length := string_length(name):
         return (length + 1) // 2 * 16
     return 16 if name == "bool" else int(name[-2:])

@@ -21,31 +21,37 @@ Number = int | float
 NO_READING = Fault(Cause.DEVICE, 'the device gave the value that means "no reading"')
 NOT_A_NUMBER = Fault(Cause.DEVICE, "the device gave NaN or infinity")
 NOT_BCD = Fault(Cause.DEVICE, "the device gave a digit that is not BCD")
-_MOST_EXPONENT = 10  # SunSpec's
+_MOST_EXPONENT = 10  # This is SunSpec's limit for a scale factor.
 _DIGITS = tuple(f".{digits}g" for digits in range(1, 10))
-_SIX_DIGITS_ON = _DIGITS[5:]  # a normal f32 keeps six digits, so fewer come out as trailing zeros
+# A normal f32 keeps six digits, and the format drops trailing zeros, so fewer need not be tried.
+_SIX_DIGITS_ON = _DIGITS[5:]
 
 
 def nearest_integer(top: int, bottom: int) -> int:
-    """Halves round away from zero. `bottom` is positive."""
+    """Round top / bottom, with halves away from zero. `bottom` must be positive."""
     return (2 * top + bottom) // (2 * bottom) if top >= 0 else -((bottom - 2 * top) // (2 * bottom))
 
 
 @attrs.frozen
 class Layout:
-    """How one side holds its values."""
+    """How a value lies in memory: its type, its word order and its byte order."""
 
     kind: str
     high_word_first: bool = False
     bytes_swapped: bool = False
-    width: int = 0  # of a lone bit or a bit field
+    width: int = 0  # For a single bit or a bit field, this is its number of bits.
 
     @classmethod
     def of(cls, kind: str, area: Area, swap: str = "none") -> "Layout":
         swapped = swap in ("bytes", "both", "badc", "dcba")
-        if string_length(kind):  # its first letter comes first on the wire, and a word's low byte is the model's first
+        # A string's first letter comes first on the wire, but the model keeps each word's low byte first.
+        if string_length(kind):
             return cls(kind, False, swapped != area.high_word_first)
-        high_first = swap in ORDERS[:2] if swap in ORDERS else area.high_word_first != (swap in ("words", "both"))
+        high_first = area.high_word_first
+        if swap in ORDERS:
+            high_first = swap in ("abcd", "badc")
+        elif swap in ("words", "both"):
+            high_first = not high_first
         return cls(kind, high_first and size_of(kind) > 16, swapped)
 
     @cached_property
@@ -58,8 +64,10 @@ class Layout:
 
     @property
     def atom(self) -> int:
-        """Where a lone value may be cut. A string can be longer than the most that a device takes at once."""
-        return 1 if self.width else 16 if self.is_text else self.size
+        """The unit, in bits, at which a value may be split. A string may be too long for one transaction."""
+        if self.width:
+            return 1
+        return 16 if self.is_text else self.size
 
     @cached_property
     def _is_plain(self) -> bool:
@@ -77,10 +85,13 @@ class Layout:
             return 0, 10 ** (self.size // 4) - 1
         if self.kind == "bool":
             return 0, 1
-        return (0, (1 << self.size) - 1) if self.kind[0] == "u" else (-1 << self.size - 1, (1 << self.size - 1) - 1)
+        if self.kind[0] == "u":
+            return 0, (1 << self.size) - 1
+        half = 1 << (self.size - 1)
+        return -half, half - 1
 
     def reorder(self, data: bytes) -> bytes:
-        """Between this layout and plain little-endian, either way."""
+        """Convert between this layout and plain little-endian. The same operation serves both directions."""
         if self.high_word_first:
             values = array("I" if self.size == 32 else "Q", data)
             values.byteswap()
@@ -88,7 +99,7 @@ class Layout:
         return bits.swap_bytes(data) if self.high_word_first != self.bytes_swapped else data
 
     def unpack(self, data: bytes) -> tuple[Number, ...]:
-        """What is not BCD, where it should be, is NaN. A bit or a bit field comes alone."""
+        """The values in the data. Invalid BCD gives NaN. The data of a bit or a bit field must hold just one value."""
         plain = self.reorder(data)
         if self._is_plain:
             return struct.unpack(f"<{len(data) * 8 // self.size}{TYPES[self.kind]}", plain)
@@ -97,10 +108,11 @@ class Layout:
 
     @cached_property
     def _one(self) -> struct.Struct | None:
-        return struct.Struct("<>"[self.high_word_first] + TYPES[self.kind]) if self._is_plain else None
+        byte_order = ">" if self.high_word_first else "<"
+        return struct.Struct(byte_order + TYPES[self.kind]) if self._is_plain else None
 
     def unpack_one(self, data: bytes) -> Number:
-        """As `unpack`, and quicker, for a lone value."""
+        """A faster `unpack` for a single value."""
         value: Number
         if one := self._one:
             (value,) = one.unpack(bits.swap_bytes(data) if self.high_word_first != self.bytes_swapped else data)
@@ -132,15 +144,16 @@ class Layout:
         if low <= value <= high:
             return value, False
         # 3.4028235e38, as the largest f32 is printed, lies a little past it and rounds to it.
-        return (high if value > 0 else low), not (self.is_float and abs(value) < high * (1 + 2**-25))
+        rounds_to_bound = self.is_float and abs(value) < high * (1 + 2**-25)
+        return (high if value > 0 else low), not rounds_to_bound
 
     def hold(self, exact: Fraction) -> Number | None:
-        """A number that a user wrote; None if it would have to be clamped, or rounded to a whole one."""
+        """A user's number as a value of this type. It is None if it is out of range, or a fraction for an integer."""
         value, cut = self.fit(exact.numerator, exact.denominator)
         return None if cut or not (self.is_float or exact.denominator == 1) else value
 
     def raw(self, written: object) -> bytes:
-        """A raw value that a user wrote: in hex it is the bits, whatever the sign. Raises ValueError."""
+        """The bytes of a raw value that a user wrote. Hex gives the bits, whatever the sign. Raises ValueError."""
         word = str(written).strip().lower()
         if self.is_float and word == "nan":
             return self.pack([math.nan])
@@ -157,19 +170,19 @@ class Layout:
         return not self.is_float or all(map(math.isfinite, self.unpack(data)))
 
     def is_same(self, data: bytes, raw: bytes) -> bool:
-        """One NaN is as good as another."""
+        """Whether the data is the given raw value. All NaNs count as equal."""
         return data == raw or (self.is_float and math.isnan(self.unpack(raw)[0]) and math.isnan(self.unpack(data)[0]))
 
 
 @attrs.frozen
 class Exponent:
-    """A value that holds a power of ten for another."""
+    """A scale factor: a register that holds the power of ten by which another value is multiplied."""
 
     layout: Layout
     invalid: bytes | None = None
 
     def split(self, data: bytes) -> tuple[bytes, Fraction] | Fault:
-        """The other's data, and the factor, from the two end to end."""
+        """Take a value's data followed by its scale factor's, and return the value's data and the factor."""
         cut = len(data) - (self.layout.size + 7) // 8
         (power,) = self.layout.unpack(data[cut:])
         if data[cut:] == self.invalid or not -_MOST_EXPONENT <= power <= _MOST_EXPONENT:
@@ -185,9 +198,9 @@ class Conversion:
     target: Layout
     scale: Fraction = Fraction(1)
     offset: Fraction = Fraction(0)
-    invalid: bytes | None = None  # of a source of one value
-    exponent: Exponent | None = None  # whose data follows the source's, and multiplies the scale
-    clamps: bool = True  # or else a value that does not fit is a fault
+    invalid: bytes | None = None  # This raw value of the source means "no reading".
+    exponent: Exponent | None = None  # Its data follows the source's, and multiplies the scale.
+    clamps: bool = True  # If this is false, a value that does not fit is a fault.
 
     @cached_property
     def keeps_numbers(self) -> bool:
@@ -195,7 +208,7 @@ class Conversion:
         return alike and self.scale == 1 and not (self.offset or self.exponent or self.source.kind == "bool")
 
     def times(self, factor: Fraction) -> "Conversion":
-        """With its exponent known."""
+        """This conversion with a known scale factor in place of its exponent."""
         return attrs.evolve(self, scale=self.scale * factor, exponent=None)
 
     @cached_property
@@ -204,11 +217,11 @@ class Conversion:
 
     @cached_property
     def takes_any_word(self) -> bool:
-        """Whether each bit goes over by itself, so that a part of a word can be written."""
+        """Whether each source bit maps to one target bit, so that part of a word can be written."""
         return self.keeps_numbers and self.source.size == 16 and self.source.kind not in ("bcd16", "string(1)")
 
     def _trimmed(self, plain: bytes) -> bytes:
-        """The byte that fills up a string of odd length is no part of it."""
+        """Zero the padding byte that follows each string of odd length."""
         if not (length := string_length(self.source.kind)) % 2:
             return plain
         return b"".join(plain[at : at + length] + b"\0" for at in range(0, len(plain), length + 1))
@@ -216,7 +229,7 @@ class Conversion:
     def forward(self, data: bytes, *, keeps_nan: bool = False) -> tuple[Result, int]:
         """The converted data, and how many values were clamped.
 
-        NaN and infinity are no readings. With `keeps_nan`, they stay what they are where the target is a float.
+        NaN and infinity are faults, except that with `keeps_nan` they pass unchanged to a target that is a float.
         """
         if self.exponent:
             split = self.exponent.split(data)
@@ -237,6 +250,7 @@ class Conversion:
         return result, clamped
 
     def backward(self, data: bytes) -> Result:
+        """Convert data that a client writes into the source's form. A value that does not fit is a fault."""
         if self.target.kind in BCD and any(map(math.isnan, self.target.unpack(data))):
             return Fault(Cause.VALUE, "the value has a digit that is not BCD")
         if not self.target.is_finite(data):
@@ -281,7 +295,7 @@ def shortest(value: Number, layout: Layout) -> Number:
 
 
 def text_of(data: bytes, layout: Layout) -> str:
-    """Up to the first zero byte. Korean devices that do not use UTF-8 use CP949."""
+    """Decode a string up to its first zero byte. Korean devices that do not use UTF-8 use CP949."""
     raw = layout.reorder(data)[: string_length(layout.kind)].partition(b"\0")[0].rstrip(b" ")
     for encoding in ("utf-8", "cp949"):
         with suppress(UnicodeDecodeError):

@@ -1,4 +1,4 @@
-"""Values by name."""
+"""Points: the named values of a device, with their types and scales."""
 
 import math
 import unicodedata
@@ -34,8 +34,8 @@ class Point:
     layout: Layout
     scale: Fraction = _ONE
     offset: Fraction = _ZERO
-    scale_from: "Point | None" = None  # a whole number, with no scale of its own
-    invalid: bytes | None = None  # as `Layout.raw` gives it
+    scale_from: "Point | None" = None  # That point is an integer, with no scale of its own.
+    invalid: bytes | None = None  # This raw value means "no reading". It is in the form that `Layout.raw` gives.
     unit: str = ""
     comment: str = ""
     writable: bool = False
@@ -46,6 +46,7 @@ class Point:
 
     @property
     def travels_as(self) -> str:
+        """The type that a route or a transfer gives the value, if it has no `as` key."""
         if not self.is_scaled:
             return self.layout.kind
         return "f64" if self.layout.size == 64 else "f32"
@@ -64,7 +65,10 @@ class Point:
         return (self.read, self.scale_from.read) if self.scale_from else (self.read,)
 
     def decode(self, data: bytes) -> Value | Fault:
-        """`data` is that of `reads`, end to end, each in whole bytes. Never NaN, and never more digits than it has."""
+        """The point's value. It is never NaN, and a float has no more digits than its type holds.
+
+        `data` is the data of each of `reads` in turn, each padded to whole bytes.
+        """
         layout, scale = self.layout, self.scale
         if exponent := self.exponent:
             if isinstance(split := exponent.split(data), Fault):
@@ -79,7 +83,7 @@ class Point:
             return NOT_A_NUMBER if layout.is_float else NOT_BCD
         if not self.is_scaled:
             return bool(raw) if layout.kind == "bool" else shortest(raw, layout)
-        # In whole numbers, which are as exact as Fractions and several times as quick.
+        # This works out raw * scale + offset in integers, which are as exact as Fractions and several times as fast.
         top, bottom = (Decimal(repr(shortest(raw, layout))) if layout.is_float else raw).as_integer_ratio()
         (times, over), (plus, under) = scale.as_integer_ratio(), self.offset.as_integer_ratio()
         top, bottom = top * times * under + plus * bottom * over, bottom * over * under
@@ -89,7 +93,10 @@ class Point:
             return NOT_A_NUMBER
 
     def encode(self, value: object, factor: Fraction = _ONE) -> Write:
-        """`factor` is what scale_from holds now. A scaled value goes to the nearest step. Raises ValueError."""
+        """The write that sets a value, rounded to the nearest step if the point is scaled. Raises ValueError.
+
+        `factor` is the current scale factor, if the point has one.
+        """
         layout, read = self.layout, self.read
         if layout.is_text:
             if not isinstance(value, str):
@@ -99,8 +106,8 @@ class Point:
             data = layout.pack([boolean({"on": 1, "off": 0}.get(str(value).lower(), value))])
         else:
             exact = (number(value) - self.offset) / (self.scale * factor)
-            raw, cut = layout.fit(exact.numerator, exact.denominator)
-            if cut or not (self.is_scaled or layout.is_float or exact.denominator == 1):
+            raw, was_clamped = layout.fit(exact.numerator, exact.denominator)
+            if was_clamped or not (self.is_scaled or layout.is_float or exact.denominator == 1):
                 raise ValueError(f"{value} does not fit {self.name}, which holds {self.range(factor)}")
             data = layout.pack([raw])
         return Write(read.area, read.start, read.size, data, read.atom)
@@ -109,7 +116,8 @@ class Point:
         if self.layout.is_float:
             return self.layout.kind
         low, high = sorted(end * self.scale * factor + self.offset for end in self.layout.bounds)
-        return f"{'whole numbers ' * (not self.is_scaled)}from {float(low):.15g} to {float(high):.15g}"
+        span = f"from {float(low):.15g} to {float(high):.15g}"
+        return span if self.is_scaled else f"whole numbers {span}"
 
 
 def show(value: Value) -> str:
@@ -132,17 +140,22 @@ class Points:
         return self._named.get(fold(name)) if self._named else None
 
     def starting(self, start: str) -> list[str]:
-        """The names that begin so, in alphabetical order."""
-        key = fold(start) + " " * start.endswith(" ")
+        """The names that begin with `start`, in alphabetical order."""
+        key = fold(start)
+        if start.endswith(" "):  # `fold` strips this space, but here it is part of the name so far.
+            key += " "
         return [self._named[name].name for name in sorted(name for name in self._named if name.startswith(key))]
 
     def advice(self, name: str) -> str:
-        """For a name that is none of them."""
+        """What to tell a user who gave a name that no point has."""
         hint = nearest(fold(name), list(self._named)[:5000])
         return hint if hint.endswith("?") else "fieldbridge check --csv points lists them"
 
     def select(self, patterns: Iterable[str]) -> list[Point]:
-        """In the patterns' order, and each once. `*` and `?` are wild. With no pattern, all. Raises ValueError."""
+        """The points that match, each once, in the order of the patterns. Raises ValueError.
+
+        `*` and `?` are wildcards. With no patterns, all points match.
+        """
         chosen: dict[str, Point] = {}
         for pattern in patterns or ["*"]:
             key = fold(pattern)

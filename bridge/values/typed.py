@@ -44,17 +44,21 @@ def _fits_a_bit(text: str) -> bool:
 
 @attrs.frozen
 class TypedAddress:
+    """An address with the type that a user gave it. Every method raises ValueError for bad input."""
+
     notation: Notation
     address: Address
-    layout: Layout | None  # None for bits and plain words
-    text: str  # as it was written
+    layout: Layout | None  # It is None for bits and plain words.
+    text: str  # This is the address as the user wrote it.
 
     @classmethod
     def parse(cls, notation: Notation, text: str, kind: str | None = None, swap: str = "none") -> "TypedAddress":
-        """Raises ValueError, as every method does."""
-        address, kind, swap = notation.parse(text), kind and kinds.kind(kind), kinds.order(swap)
-        if kind == "bool" and swap == "none" and (bit := address if address.is_bit else notation.as_bit(text)):
-            return cls(notation, bit, None, text.strip())
+        address = notation.parse(text)
+        kind, swap = kind and kinds.kind(kind), kinds.order(swap)
+        if kind == "bool" and swap == "none":
+            bit = address if address.is_bit else notation.as_bit(text)
+            if bit:
+                return cls(notation, bit, None, text.strip())
         if not kind and swap == "none":
             return cls(notation, address, None, text.strip())
         if address.is_bit:
@@ -62,7 +66,8 @@ class TypedAddress:
         layout = Layout.of(kind or "u16", address.area, swap)
         if layout.is_text and swap in ("words", "both"):
             raise ValueError("a string's words are always in order; only its bytes can be swapped")
-        if layout.size == 16 and swap in ("words", "both", *(() if kind else ("cdab", "dcba"))):
+        swaps_words = swap in ("words", "both") or (not kind and swap in ("cdab", "dcba"))
+        if layout.size == 16 and swaps_words:
             raise ValueError(f"{layout.kind} is one word, so it has none to swap")
         return cls(notation, address, layout, text.strip())
 
@@ -88,7 +93,9 @@ class TypedAddress:
 
     @property
     def width(self) -> int:
-        return self.layout.size if self.layout else 1 if self.address.is_bit else 16
+        if self.layout:
+            return self.layout.size
+        return 1 if self.address.is_bit else 16
 
     def read(self, count: int) -> Read:
         area, start = self.address.area, self.address.start
@@ -114,7 +121,7 @@ class TypedAddress:
         return [show_values(self._pack(text), 1, self._layout_of(text), False)[0] for text in texts]
 
     def settled(self) -> str:
-        """What follows a spelling that could also have been a word."""
+        """A note that names the bit, if an ambiguous address was taken as one."""
         is_ambiguous = self.address.is_bit and not self.notation.parse(self.text).is_bit
         return f" (the bit {self.notation.format(self.address)})" if is_ambiguous else ""
 
