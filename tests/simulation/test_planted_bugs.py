@@ -54,7 +54,8 @@ def crowded_day():
             row.status, row.on_fail, row.on_exit = Cell("plc", "coil", 10 * len(rows)), "zero", "preset"
             row.preset = 7
             rows.append(row)
-    faults = [Fault("stall", name, 5 + 2 * at, 5.7 + 2.2 * at) for at, name in enumerate("abcabc")]
+    # Stalls of many lengths, so that one ends while another request of the same meter is out.
+    faults = [Fault("stall", name, 3 + at, 3.5 + 1.2 * at) for at, name in enumerate("abcdefabcd")]
     return Plant({each.name: each for each in stations}, rows, full=True, faults=faults, stop_at=16)
 
 

@@ -181,7 +181,7 @@ async def test_a_value_that_moves_does_not_keep_another_drives_stop_from_its_tur
     await scada.write(0, STOP)
     await trio.sleep(3)
     bus.units.add(DRIVE)
-    await trio.sleep(2 * 5 * 2 * T)
+    await trio.sleep((2 + 3) * 5 * T)  # the turns of two units, and three tries that commands have borrowed
     assert bus.words[5] == STOP
 
 
