@@ -77,6 +77,7 @@ class Channel:
         queue, flights = self.queue, self._transport.flights
         jobs = [*queue.jobs(), *queue.begun, *flights.values()]
         assert len(jobs) == len(set(jobs)) == queue.size + len(queue.begun) + len(flights)
+        queue.check_invariants()
         self._transport.check_invariants()
         self._admission.check_invariants()
 

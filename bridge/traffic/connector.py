@@ -60,7 +60,12 @@ class ConnectorClient(Protocol):
 
 
 class Connector(LinkUser):
-    """The channel has at most one connection, and hears of its end exactly once."""
+    """Invariant: the channel has at most one connection, and hears of its end exactly once.
+
+    The link calls `use` with each connection that it has made or accepted. The connector gives it to the channel, and
+    closes it when it has been idle for `idle_close` or silent for too long. On a port that devices dial, a second
+    connection must first prove itself: see takeover.py.
+    """
 
     def __init__(self, channel: ConnectorClient) -> None:
         self.link = make_link(channel.spec.link, channel.spec.name)
@@ -85,7 +90,7 @@ class Connector(LinkUser):
         self._alarm = None
 
     def look_again(self) -> None:
-        """idle_close or keep_alive may have changed, or allow."""
+        """A reload may have changed `allow`, `idle_close` or `keep_alive`."""
         for each in (self._channel.connection, *(takeover.connection for takeover in self._takeovers)):
             if each and not within(each.host, self._channel.spec.options.allow):
                 each.close("it is not in allow")
@@ -118,7 +123,7 @@ class Connector(LinkUser):
             self._takeovers.remove(takeover)
 
     def _left(self, connection: Connection) -> None:
-        """Of a link that devices dial, which is now without a connection."""
+        """A link that devices dial has lost its connection. One that is waiting to take over need wait no longer."""
         if self._takeovers:
             self._takeovers[-1].called.set()
         elif self._alarm:

@@ -68,9 +68,9 @@ class WireDevice(Device):
     def _fetcher(self, unit: Unit, max_age: float, read: Read) -> Step:
         """One transaction, unless the cache has the answer."""
         spec = self.spec
-        # A limit of one bit lets it share only with its like.
+        # With a limit of one bit, it is shared only with reads of exactly the same range.
         limit = 1 if read in spec.read_whole else spec.driver.limit(read.area, False)
-        order = Order.reading(spec, unit, read, limit=limit * spec.options.share_reads, cached=max_age > 0)
+        order = Order.reading(spec, unit, read, limit=limit if spec.options.share_reads else 0, cached=max_age > 0)
         ask = partial(self.channel.submit, order)
         if not max_age:
             return ask

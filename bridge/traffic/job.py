@@ -1,4 +1,8 @@
-"""One piece of work for a link."""
+"""One piece of work for a link. An `Order` says what to ask, and a `Job` is one run of it for one caller.
+
+A read is one exchange of a request and a reply. A write may take several: one for each part if it is too large, or a
+read and then a write if it changes some bits of a register. Each sending of an exchange is called a try.
+"""
 
 import math
 from collections.abc import Hashable, Iterator, Sequence
@@ -17,9 +21,9 @@ _EXPIRED = Fault(Cause.EXPIRED, "the request waited too long for the link, and w
 _BROADCAST = Fault(Cause.UNANSWERED, "a broadcast has no reply")
 
 
-@attrs.define(eq=False)  # never changed; a frozen one takes three times as long to make
+@attrs.define(eq=False)  # It is never changed, but a frozen class takes three times as long to make.
 class Order:
-    """The part of a job that is prepared once."""
+    """What is prepared once, and used again for every poll or client's request that asks the same."""
 
     device: DeviceSpec
     unit: Unit
@@ -93,16 +97,19 @@ class Order:
 
 @attrs.define(eq=False)
 class Job:
-    """An order, run once for one caller. Its methods return the result if the job is over, and else None."""
+    """Invariant: `done` is called exactly once.
+
+    `prepare` and `step` return the job's result if it is over, and None if it has an exchange to send.
+    """
 
     order: Order
     caller: Caller
     done: Done
     queued: float
-    deadline: float = math.inf  # for being sent
-    asked: float = 0.0  # it left no sooner than this, which dates its data
-    sent: float = 0.0  # and no later than this, which starts its timeout; a stall may lie between them
-    due: float = 0.0
+    deadline: float = math.inf  # It is refused if it has not been sent by then.
+    asked: float = 0.0  # The request left no sooner than this, so its data is no older.
+    sent: float = 0.0  # It left no later than this, so its timeout starts here. The process may stall between the two.
+    due: float = 0.0  # when its timeout ends
     exchange: Exchange = attrs.field(init=False, repr=False)  # the one to send next, or the one in flight
     steps: Steps | None = None
     entry: "tuple[int, int, Job] | None" = None  # its place among the waiting reads
@@ -110,13 +117,13 @@ class Job:
     begun: bool = False  # part of a write has left, so the rest must follow
     bad: Fault | None = None  # what was wrong with the reply that came, if one did
     ambiguous: bool = False  # a reply has come for this try, but it may be an earlier request's
-    attempts: int = 0
-    ambiguities: int = 0
-    garbled: int = 0
-    epoch: int = 0  # of its unit's queued writes
-    generation: int = 0  # of its unit's cache
-    gave_way: int = 0  # to other polls, for this many silences of its unit
-    let_by: float = -1.0  # another write, after the part that was sent at this time
+    attempts: int = 0  # failed tries of the present exchange
+    ambiguities: int = 0  # tries that ended with an ambiguous reply
+    garbled: int = 0  # frames with a bad checksum that came during this try
+    epoch: int = 0  # How many writes had been queued for its unit. Only reads with the same count are joined.
+    generation: int = 0  # The cache's when it was sent. Its data is not stored if the cache has been changed since.
+    gave_way: int = 0  # For how many silences of its unit it has already let other units' polls go first.
+    let_by: float = -1.0  # It has already let another write pass after the part that was sent at this time.
     rank: Rank = Rank.REPEAT
     untried: Sequence[Value] = ()  # its values that are new
     permit: Permit | None = None  # if it is expected to fail, and may be sent all the same
@@ -131,7 +138,7 @@ class Job:
 
     @property
     def may_time_out(self) -> bool:
-        """Whether it is likely to: its unit has just kept silent, or has ignored this request before."""
+        """Whether a timeout is likely: its unit has just kept silent, or has ignored this request before."""
         liveness = self.order.unit.liveness
         if not liveness.troubled:
             return False
@@ -169,7 +176,7 @@ class Job:
 
     @property
     def may_retry(self) -> bool:
-        """After a try that failed. A write's own read, before it changes some bits, is retried like any other."""
+        """Whether a failed try is repeated. The read before a change of some bits is, like any other read."""
         order = self.order
         retries = order.device.options.retries if order.writes else order.retries
         return not (self.exchange.writes or order.unit.liveness.known_failure(order.key)) and self.attempts <= retries

@@ -1,10 +1,13 @@
-"""Whose turn it is on a link. No I/O, and no clock of its own.
+"""Which waiting job goes next on a link. No I/O, and no clock of its own.
 
-1. urgent writes: clearing a status bit, and the fallback that follows it
-2. other writes, as they came; but after WRITES_IN_A_ROW of them, one waiting read
-3. writes that will likely cost a timeout, new commands first; reads get as long between the others
-4. reads: each client in turn, and all the polls together as one more, by earliest deadline; but while polls are
-   overdue, every other turn of theirs goes to the one with the shortest period, which may carry a command
+Jobs wait in four lanes, which are served in this order:
+
+1. Urgent writes: the 0 of a status bit, and the fallback that follows it.
+2. Other writes, as they came. After WRITES_IN_A_ROW of them one waiting read goes, so that reads never starve.
+3. Suspect writes, which are likely to cost a timeout because their unit is silent or ignores them. New commands go
+   first. Between the others, reads get as much time as the last one took.
+4. Reads. Each client has a turn, and all the polls together have one more, which goes to the earliest deadline. While
+   polls are overdue, every other turn of theirs goes to the one with the shortest period: it may be fetching a command.
 """
 
 import heapq
@@ -19,11 +22,14 @@ from bridge.traffic.write_history import Rank
 from protocols.model import Read
 
 WRITES_IN_A_ROW = 4
-_POLLS = None  # their place among the clients
+_POLLS = None  # This stands for all the polls in the rotation of clients.
 
 
 class JobQueue:
-    """A job is queued exactly while `job.waiting`. One that was removed stays in its lane, to be skipped there."""
+    """Invariant: a job is queued exactly while `job.waiting` is true, and `size` counts those jobs.
+
+    Taking a job out of the middle of a lane would be slow. So a removed job stays there, and is skipped at its turn.
+    """
 
     def __init__(self) -> None:
         self.size = 0
@@ -32,13 +38,20 @@ class JobQueue:
         self._urgent: deque[Job] = deque()
         self._writes: deque[Job] = deque()
         self._suspect: deque[Job] = deque()
-        self._suspect_at = 0.0
-        self._fastest: list[tuple[float, int, Job]] = []  # the polls again, by period
+        self._suspect_at = 0.0  # Until then, reads go before the suspect writes that are not commands.
+        self._fastest: list[tuple[float, int, Job]] = []  # The same polls as in `_polls`, by their period.
         self._fastest_next = False
         self._polls: list[tuple[float, int, Job]] = []
         self._clients: dict[object, deque[Job]] = {}
-        self._readers: deque[object] = deque()  # each that has a lane, once, in the order of their turns
-        self._waiting_reads = self._wrote = self._serial = 0
+        self._readers: deque[object] = deque()  # The clients that have a lane, in the order of their turns.
+        self._waiting_reads = 0
+        self._wrote = 0  # How many writes in a row have gone ahead of a waiting read.
+        self._serial = 0  # Polls with equal deadlines keep their order by this.
+
+    def check_invariants(self) -> None:
+        jobs = self.jobs()
+        assert self.size == len(jobs) and self._waiting_reads == sum(not job.order.writes for job in jobs)
+        assert not any(job.waiting for job in self.begun)
 
     def add(self, job: Job) -> None:
         order, caller = job.order, job.caller
@@ -98,7 +111,7 @@ class JobQueue:
         self.sort_writes(unit)
 
     def sort_writes(self, unit: Unit) -> None:
-        """It has fallen silent, or answers again."""
+        """Move a unit's writes into the lane that fits, after it has fallen silent or has answered again."""
         own: list[Job] = []
         for lane in (self._urgent, self._suspect, self._writes):
             own += (job for job in lane if job.order.unit is unit and job.waiting)
@@ -141,10 +154,12 @@ class JobQueue:
                 job = self._urgent.popleft()
             elif self._writes and (self._wrote < WRITES_IN_A_ROW or not self._waiting_reads):
                 job = self._writes.popleft()
-                self._wrote += job.waiting and self._waiting_reads > 0
+                if job.waiting and self._waiting_reads:
+                    self._wrote += 1
             elif self._suspect and (not self._waiting_reads or self._is_suspect_turn(now)):
                 job = self._suspect.popleft()
-                self._wrote += job.waiting and self._waiting_reads > 0 and not job.caller.urgent
+                if job.waiting and self._waiting_reads and not job.caller.urgent:
+                    self._wrote += 1
             elif (job := self._next_read(now)).waiting:
                 self._wrote = 0
             if job.waiting:

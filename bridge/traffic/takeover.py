@@ -12,7 +12,7 @@ Question = tuple[DeviceSpec, int, Exchange]  # a read that a unit has answered b
 
 
 class Takeover:
-    """It waits until it has answered a question of its own, or until it is `called` for want of anything better."""
+    """A second connection, which waits. It takes over if it answers a test read, or is `called` when the first ends."""
 
     def __init__(self, connection: Connection, question: Question | None) -> None:
         self.connection = connection
@@ -24,7 +24,10 @@ class Takeover:
         self._key: object = self
 
     async def wins(self, *, by_staying: bool) -> bool:
-        """False if it has left. `by_staying`: the other has proved nothing either, so the later one is the likelier."""
+        """Returns False if it has hung up.
+
+        With `by_staying` it need not answer: the first connection has not either, so the later is the likelier.
+        """
         with self._waiting:
             async with trio.open_nursery() as nursery:
                 nursery.start_soon(self._ask, by_staying)
