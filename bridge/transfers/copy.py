@@ -141,7 +141,7 @@ class Copy:
         if data == self.sending:
             self._sending_given = given
         # Half a cycle early picks the cycle nearest to the refresh time.
-        refresh_at = self.sent_at + self.refresh - self.every / 2
+        refresh_at = self.sent_at + self.refresh - min(self.every, self.refresh) / 2
         if data != (self.sending or self.held) or now > refresh_at - 1e-9:
             self._on(_WriteEvent.WANT)
 
