@@ -8,7 +8,7 @@ import attrs
 
 from bridge.devices.base import Builtin, Device, Host, Place
 from bridge.devices.fetch import Fetch
-from bridge.steps import Caller, Deliver, Done, Step, Trip, constant
+from bridge.steps import Caller, Deliver, Done, Step, TransactionStep, constant
 from protocols import bits, registry
 from protocols.adapter import Notation
 from protocols.model import Address, Area, Cause, Fault, Read, Result, Write
@@ -75,7 +75,9 @@ class Memory(Device):
         memory, start, size = self._area_covering(read), read.start, read.size
         return lambda caller, done: done(bits.take(memory, start, size))
 
-    def gatherer(self, unit: int | None, reads: Sequence[Read], max_age: float = 0.0) -> Callable[[], Sequence[Trip]]:
+    def gatherer(
+        self, unit: int | None, reads: Sequence[Read], max_age: float = 0.0
+    ) -> Callable[[], Sequence[TransactionStep]]:
         """All reads happen in one step, so that what a client wrote in one request is never seen half done."""
         steps = [self.reader(unit, read) for read in reads]
 
@@ -85,8 +87,8 @@ class Memory(Device):
                 step(caller, results.append)
             deliver(list(enumerate(results)))
 
-        trips = [Fetch(frozenset(range(len(reads))), run)]
-        return lambda: trips
+        transactions = [Fetch(frozenset(range(len(reads))), run)]
+        return lambda: transactions
 
     def writer(self, unit: int | None, write: Write) -> Step:
         if write.start + write.size > MAX_BITS:

@@ -3,7 +3,7 @@
 import trio
 
 from bridge.console.status.figures import date
-from bridge.console.syntax import Call, Command, CommandError, invalid
+from bridge.console.syntax import Call, CommandError, ConsoleCommand, invalid
 from bridge.daemon.runtime import Bridge
 from bridge.devices.units import show_units
 from bridge.loop.pacing import paced
@@ -24,15 +24,15 @@ class InspectionCommands:
     def __init__(self, bridge: Bridge) -> None:
         self._bridge = bridge
 
-    def commands(self) -> dict[str, Command]:
+    def commands(self) -> dict[str, ConsoleCommand]:
         config, unit = self._bridge.config, {"unit": integer(0, 255)}
         serves, explains = bool(config.servers), "which route answers, and how"
         tables = {"routes": config.routes, "transfers": config.transfers}
         lists = " and ".join(name for name, rows in tables.items() if rows)
         return {
-            "routes": Command("routes", f"the {lists or 'routes'}", self._routes, listed=bool(lists)),
-            "clients": Command("clients", "who is connected", self._clients, listed=serves),
-            "explain": Command("explain SERVER:ADDRESS", explains, self._explain, 1, 1, unit, listed=serves),
+            "routes": ConsoleCommand("routes", f"the {lists or 'routes'}", self._routes, listed=bool(lists)),
+            "clients": ConsoleCommand("clients", "who is connected", self._clients, listed=serves),
+            "explain": ConsoleCommand("explain SERVER:ADDRESS", explains, self._explain, 1, 1, unit, listed=serves),
         }
 
     async def _routes(self, call: Call) -> None:

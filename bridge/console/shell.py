@@ -5,7 +5,7 @@ from functools import partial
 from bridge.console import syntax
 from bridge.console.inspect import InspectionCommands
 from bridge.console.status.command import StatusCommand
-from bridge.console.syntax import Call, Command, CommandError, Output, Screen
+from bridge.console.syntax import Call, CommandError, ConsoleCommand, Output, Screen
 from bridge.console.traffic import TraceCommand
 from bridge.console.values import Values
 from bridge.daemon.reload import Reloader
@@ -23,9 +23,9 @@ class Shell:
         self._bridge, self._changes = bridge, changes
 
     @property
-    def commands(self) -> dict[str, Command]:
+    def commands(self) -> dict[str, ConsoleCommand]:
         """Built anew each time, since a reload may add or remove a part while a console is attached."""
-        of_parts: dict[str, Command] = {}
+        of_parts: dict[str, ConsoleCommand] = {}
         for part in self._bridge.config.parts.values():
             of_parts |= part.commands(self._bridge, self._changes)
         displays = any(part.display(self._bridge) for part in self._bridge.config.parts.values())
@@ -34,11 +34,11 @@ class Shell:
             **InspectionCommands(self._bridge).commands(),
             **Values(self._bridge).commands(),
             **TraceCommand(self._bridge).commands(),
-            "reload": Command("reload", "puts the file to work again", self._reload),
+            "reload": ConsoleCommand("reload", "puts the file to work again", self._reload),
             **of_parts,
-            "q": Command("q", "pauses the display of the ports", partial(self._pause, True), listed=displays),
-            "resume": Command("resume", "starts it again", partial(self._pause, False), listed=displays),
-            "help": Command("help [COMMAND]", "a command's options; exit leaves", self._help, 0, 1),
+            "q": ConsoleCommand("q", "pauses the display of the ports", partial(self._pause, True), listed=displays),
+            "resume": ConsoleCommand("resume", "starts it again", partial(self._pause, False), listed=displays),
+            "help": ConsoleCommand("help [COMMAND]", "a command's options; exit leaves", self._help, 0, 1),
         }
 
     async def run(self, line: str, out: Output) -> str | None:
@@ -77,10 +77,10 @@ class Shell:
     def safe_for_history(self) -> dict[str, tuple[str, ...] | None]:
         return {name: each.safe_for_history for name, each in self.commands.items()} | {"exit": None}
 
-    def _listed(self) -> dict[str, Command]:
+    def _listed(self) -> dict[str, ConsoleCommand]:
         return {name: each for name, each in self.commands.items() if each.listed}
 
-    def _find(self, word: str) -> Command:
+    def _find(self, word: str) -> ConsoleCommand:
         if command := self.commands.get(word.lower()):
             return command
         hint = nearest(word, self._listed())

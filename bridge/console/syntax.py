@@ -84,7 +84,7 @@ class Call:
 
 
 @attrs.frozen
-class Command:
+class ConsoleCommand:
     usage: str
     does: str
     run: Callable[[Call], Awaitable[None]]

@@ -6,7 +6,7 @@ from functools import partial
 
 import trio
 
-from bridge.console.syntax import Call, Command, invalid
+from bridge.console.syntax import Call, ConsoleCommand, invalid
 from bridge.daemon.runtime import Bridge
 from bridge.observe.trace import Frame
 from bridge.status.members import title
@@ -25,10 +25,10 @@ class TraceCommand:
     def __init__(self, bridge: Bridge) -> None:
         self._bridge = bridge
 
-    def commands(self) -> dict[str, Command]:
+    def commands(self) -> dict[str, ConsoleCommand]:
         tracing = BOUNDED | {"pcap": text, "max-mb": integer(1, 4096)}
         return {
-            "trace": Command("trace [NAME]", "shows frames until Ctrl-C", self._trace, 0, 1, tracing),
+            "trace": ConsoleCommand("trace [NAME]", "shows frames until Ctrl-C", self._trace, 0, 1, tracing),
         }
 
     async def _trace(self, call: Call) -> None:

@@ -7,7 +7,7 @@ from functools import partial
 
 import trio
 
-from bridge.console.syntax import Call, Command, CommandError, invalid, parsed
+from bridge.console.syntax import Call, CommandError, ConsoleCommand, invalid, parsed
 from bridge.console.traffic import BOUNDED, clock
 from bridge.daemon.runtime import Bridge
 from bridge.devices.spec import DeviceSpec
@@ -36,7 +36,7 @@ class Values:
     def __init__(self, bridge: Bridge) -> None:
         self._bridge = bridge
 
-    def commands(self) -> dict[str, Command]:
+    def commands(self) -> dict[str, ConsoleCommand]:
         watching = _TYPED | BOUNDED | {"every": period}
         if any(spec.points for spec in self._bridge.config.devices.values()):
             what, where = "DEVICE[:POINT|:ADDRESS] ...", "DEVICE:POINT|:ADDRESS VALUE..."
@@ -45,9 +45,9 @@ class Values:
             what, where = "DEVICE:ADDRESS [COUNT] [TYPE]", "DEVICE:ADDRESS VALUE... [TYPE]"
             reads, writes = "reads values", "writes values"
         return {
-            "read": Command(f"read {what}", reads, self._read, 1, _MOST_WORDS, _TYPED),
-            "write": Command(f"write {where}", writes, self._write, 2, _MOST_WORDS, _TYPED),
-            "watch": Command(f"watch {what}", "reads until Ctrl-C", self._watch, 1, _MOST_WORDS, watching),
+            "read": ConsoleCommand(f"read {what}", reads, self._read, 1, _MOST_WORDS, _TYPED),
+            "write": ConsoleCommand(f"write {where}", writes, self._write, 2, _MOST_WORDS, _TYPED),
+            "watch": ConsoleCommand(f"watch {what}", "reads until Ctrl-C", self._watch, 1, _MOST_WORDS, watching),
         }
 
     def _devices(self, written: str) -> tuple[list[str], bool]:

@@ -78,7 +78,7 @@ class Part(ABC):
     """What an entry point in the group `fieldbridge.parts` names, once for each top-level name that the part owns.
 
     A part is its settings and no more: each load makes a new one, so state belongs in its devices and services.
-    `Bridge`, `Reloader` and `Command` lie in higher layers, so they are `Any` here, and a part annotates its own.
+    `Bridge`, `Reloader` and `ConsoleCommand` lie in higher layers, so they are `Any` here; a part annotates its own.
     """
 
     @classmethod

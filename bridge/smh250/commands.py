@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 
 import attrs
 
-from bridge.console.syntax import Call, Command, CommandError, parsed, unknown, wrong_count
+from bridge.console.syntax import Call, CommandError, ConsoleCommand, parsed, unknown, wrong_count
 from bridge.daemon.reload import Reloader
 from bridge.files.problems import BadFile
 from bridge.settings.maps import show_number
@@ -39,19 +39,21 @@ class ModuleCommands:
     def __init__(self, module: Smh250, changes: Reloader) -> None:
         self._module, self._changes, self._staged = module, changes, changes.staged
 
-    def commands(self) -> dict[str, Command]:
+    def commands(self) -> dict[str, ConsoleCommand]:
         usage = "set NAME VALUE, set scale PORT|all FACTOR"
         names, public = tuple(self.SETTINGS), tuple(name for name in self.SETTINGS if name != "pass")
         return {
-            "all": Command("all", "every SMH250 setting, and which are changed but not applied", self._all),
+            "all": ConsoleCommand("all", "every SMH250 setting, and which are changed but not applied", self._all),
             **{
-                name: Command(name, f"shows {name}", partial(self._get, name), safe_for_history=("",))
+                name: ConsoleCommand(name, f"shows {name}", partial(self._get, name), safe_for_history=("",))
                 for name in self.SETTINGS
             },
-            "scale": Command("scale [PORT]", "the factors of the active ports, or of one", self._scale, 0, 1),
-            "set": Command(usage, "stages a setting", self._set, 1, 4096, completions=names, safe_for_history=public),
-            "apply": Command("apply", "saves the staged settings and puts them to work", self._apply),
-            "discard": Command("discard", "forgets the staged settings", self._discard),
+            "scale": ConsoleCommand("scale [PORT]", "the factors of the active ports, or of one", self._scale, 0, 1),
+            "set": ConsoleCommand(
+                usage, "stages a setting", self._set, 1, 4096, completions=names, safe_for_history=public
+            ),
+            "apply": ConsoleCommand("apply", "saves the staged settings and puts them to work", self._apply),
+            "discard": ConsoleCommand("discard", "forgets the staged settings", self._discard),
         }
 
     def _in_force(self, name: str) -> Any:

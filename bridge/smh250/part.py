@@ -5,7 +5,7 @@ from typing import Self
 
 import attrs
 
-from bridge.console.syntax import Command
+from bridge.console.syntax import ConsoleCommand
 from bridge.daemon.reload import Reloader
 from bridge.daemon.runtime import Bridge
 from bridge.devices.base import Host
@@ -47,7 +47,7 @@ class Smh250Part(Part):
         is_unchanged = old is not None and profile == profile_of(old.module)
         return switched_to(None if is_unchanged else profile)
 
-    def commands(self, bridge: Bridge, changes: Reloader) -> dict[str, Command]:
+    def commands(self, bridge: Bridge, changes: Reloader) -> dict[str, ConsoleCommand]:
         return ModuleCommands(self.module, changes).commands()
 
     def display(self, bridge: Bridge) -> str | None:

@@ -11,11 +11,11 @@ from bridge.polling.poll import Poll
 from bridge.traffic.unit import Unit
 from protocols.model import Read
 
-_MOST_LESSONS = 8
+_MOST_LIMITS = 8
 
 
 def title(specs: Sequence[DeviceSpec]) -> str:
-    """A link's short name, with a group for its members."""
+    """A link's short name, made of its devices' names. The members of a group appear as the group."""
     names = list(dict.fromkeys(spec.member.group if spec.member else spec.name for spec in specs))
     return three_at_most(names)
 
@@ -34,18 +34,19 @@ def pace(polls: Sequence[Poll]) -> Record:
     }
 
 
-def _lessons(spec: DeviceSpec, unit: Unit) -> Iterator[str]:
-    lessons = unit.limits
-    for area in lessons.too_large:
-        most = lessons.limit(area, spec.driver.limit(area, False))
+def _learned_limits(spec: DeviceSpec, unit: Unit) -> Iterator[str]:
+    limits = unit.limits
+    for area in limits.too_large:
+        most = limits.limit(area, spec.driver.limit(area, False))
         yield f"reads at most {most if area.grain == 1 else most // 16} of {area.name}"
-    for area, (low, high) in lessons.seams:
+    for area, (low, high) in limits.seams:
         if high > low:
             yield f"reads around {spec.show(Read(area, low, high - low))}"
         else:
             yield f"starts a new read at {spec.show(Read(area, low, area.grain))}"
-    for read in lessons.refused if unit.health.state != "down" else ():  # or every read fails, which is no lesson
-        yield f"reads {spec.show(read)} alone, since it fails"
+    if unit.health.state != "down":  # every read of a unit that is down fails, which says nothing about its addresses
+        for read in limits.refused:
+            yield f"reads {spec.show(read)} alone, since it fails"
 
 
 def _member(spec: DeviceSpec, unit: Unit | None, polls: Sequence[Poll]) -> Record:
@@ -61,7 +62,7 @@ def _member(spec: DeviceSpec, unit: Unit | None, polls: Sequence[Poll]) -> Recor
         "since": health.since,
         "last_error": health.last_error,
         "plc_mode": unit.condition.mode,
-        "learned": list(islice(_lessons(spec, unit), _MOST_LESSONS)),
+        "learned": list(islice(_learned_limits(spec, unit), _MOST_LIMITS)),
         "requests": requests,
         "errors": health.errors.total(),
         "mean": health.seconds / requests if requests else None,

@@ -7,7 +7,7 @@ from bridge.console.status import detail
 from bridge.console.status.everything import everything
 from bridge.console.status.overview import overview, unfolded
 from bridge.console.status.page import Page, send
-from bridge.console.syntax import WIDTH, Call, Command, invalid
+from bridge.console.syntax import WIDTH, Call, ConsoleCommand, invalid
 from bridge.daemon.runtime import Bridge
 from bridge.devices.spec import DeviceSpec
 from bridge.loop.pacing import paced
@@ -26,9 +26,9 @@ class StatusCommand:
     def __init__(self, bridge: Bridge) -> None:
         self._bridge = bridge
 
-    def commands(self) -> dict[str, Command]:
+    def commands(self) -> dict[str, ConsoleCommand]:
         does = "how the bridge is, or one part of it"
-        return {"status": Command("status [NAME]", does, self._status, 0, _MOST_WORDS, flags=_VIEWS)}
+        return {"status": ConsoleCommand("status [NAME]", does, self._status, 0, _MOST_WORDS, flags=_VIEWS)}
 
     def _groups(self) -> dict[str, set[str]]:
         groups = defaultdict(set)
