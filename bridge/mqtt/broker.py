@@ -18,7 +18,7 @@ from protocols.options import OptionError
 
 @attrs.frozen
 class Broker:
-    """A reload that leaves it equal keeps the connection."""
+    """The settings of the connection. A reload that leaves them equal keeps the connection open."""
 
     at: Endpoint
     prefix: str
@@ -65,7 +65,7 @@ def read_broker(keys: MqttKeys, folder: Path) -> Broker:
     """Raises OptionError."""
     files = {name: folder / path for name in ("tls_ca", "tls_cert", "tls_key") if (path := getattr(keys, name))}
     digest = hashlib.sha256(b"".join(_read(name, path) for name, path in files.items())).digest()
-    # The same after a restart, so that the broker ends the old session, and sends its will, before the new one begins.
+    # The id is the same after a restart. The broker then ends the old session, and sends its will, before the new one.
     own_id = "fieldbridge" + hashlib.sha256(f"{socket.gethostname()!a} {keys.prefix}".encode()).hexdigest()[:12]
     return Broker(
         at=attrs.evolve(keys.connect, port=keys.connect.port or (8883 if files else 1883)),

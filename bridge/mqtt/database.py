@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 FORMAT = 1
 MOST_IDS = 100_000
-_SPARE = 8 << 20  # of the disk, for SQLite's journal
+_SPARE = 8 << 20  # So many bytes of the disk are left free for SQLite's journal.
 _SCHEMA = f"""
 BEGIN;
 CREATE TABLE messages (id INTEGER PRIMARY KEY, device TEXT, time REAL, payload BLOB, crc INTEGER);
@@ -39,7 +39,7 @@ class Message(NamedTuple):
 
 
 def is_damage(error: Exception) -> bool:
-    """As against trouble with the disk, which may pass."""
+    """Whether the file itself is damaged. Other errors are trouble with the disk, which may pass."""
     code = getattr(error, "sqlite_errorcode", sqlite3.SQLITE_ERROR) & 0xFF
     harmed = sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_ERROR, sqlite3.SQLITE_CONSTRAINT
     return not isinstance(error, OSError) and code in harmed
@@ -47,7 +47,8 @@ def is_damage(error: Exception) -> bool:
 
 def set_aside(path: Path) -> Path:
     stamp = time.strftime("%Y%m%dT%H%M%SZ", time.gmtime())
-    names = (Path(f"{path}.aside-{stamp}" + f"-{number}" * bool(number)) for number in itertools.count())
+    suffixes = itertools.chain([""], (f"-{number}" for number in itertools.count(1)))
+    names = (Path(f"{path}.aside-{stamp}{suffix}") for suffix in suffixes)
     aside = path.rename(next(each for each in names if not each.exists()))
     with suppress(FileNotFoundError):
         os.rename(f"{path}-wal", f"{aside}-wal")
@@ -64,8 +65,9 @@ class Database:
         self._db = sqlite3.connect(path, isolation_level=None, check_same_thread=False, timeout=1)
 
     def prepare(self) -> bool:
-        """Whether it is new."""
-        self._db.execute("PRAGMA locking_mode = EXCLUSIVE")  # so no file is mapped, which a full disk makes fatal
+        """Check the file's format, and create the tables if it is new. Returns whether it is."""
+        # In this mode SQLite maps no file into memory. With a mapped file, a full disk would kill the process.
+        self._db.execute("PRAGMA locking_mode = EXCLUSIVE")
         version, is_new = self._one("PRAGMA user_version"), not self._one("SELECT count(*) FROM sqlite_master")
         if version > FORMAT:
             raise Unusable(f"it has format {version}, from a newer fieldbridge")
@@ -78,7 +80,9 @@ class Database:
         return is_new
 
     def _one(self, query: str, *values: object) -> int:
-        return int((self._db.execute(query, values).fetchone() or [0])[0] or 0)
+        """The number that a query gives, or 0 if it gives no row or NULL."""
+        row = self._db.execute(query, values).fetchone()
+        return int(row[0] or 0) if row else 0
 
     @contextmanager
     def transaction(self) -> Iterator[None]:
@@ -110,7 +114,7 @@ class Database:
         rows = self._db.execute("SELECT * FROM messages WHERE id > ? ORDER BY id LIMIT ?", (after, most))
         for number, device, when, payload, crc in rows:
             if not (isinstance(payload, bytes) and isinstance(when, float) and _check(device, payload) == crc):
-                raise Unusable("a message in it has changed")  # SQLite itself has no checksums
+                raise Unusable("a message in it has changed")  # SQLite itself has no checksums.
             found.append(Message(number, device, when, payload))
             if (most_bytes := most_bytes - len(payload)) <= 0:
                 break
@@ -139,11 +143,14 @@ class Database:
         page, disk = self._one("PRAGMA page_size"), os.statvfs(self._path)
         gone = count = size = 0
         pages = self._one("PRAGMA page_count")
-        limit = min(limit, max(pages * page + max(disk.f_bavail * disk.f_frsize - _SPARE, 0), 1 << 20))
+        free_on_disk = max(disk.f_bavail * disk.f_frsize - _SPARE, 0)
+        largest_possible = max(pages * page + free_on_disk, 1 << 20)
+        limit = min(limit, largest_possible)
         while (excess := (pages - self._one("PRAGMA freelist_count")) * page + needed - limit) > 0:
             if not (oldest := self.read(gone, 1000, excess)):
                 break
-            self.delete(gone := oldest[-1].id)
+            gone = oldest[-1].id
+            self.delete(gone)
             count, size = count + len(oldest), size + sum(len(each.payload) for each in oldest)
         return gone, count, size
 

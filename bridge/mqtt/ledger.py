@@ -12,9 +12,11 @@ from contextlib import suppress
 from pathlib import Path
 from typing import BinaryIO
 
-CLOSED, BEHIND = "closed", "behind"  # or else the id of the boot during which the database is exact
-_RESERVE = 100_000
-_SIZE = 128  # written in place, so that a full disk does not stop it
+# The ledger's state is stored as a word. CLOSED means that the database was closed with every seq in it, and BEHIND
+# that it lacks some. Any other word is the id of a boot: the database is exact until the machine restarts.
+CLOSED, BEHIND = "closed", "behind"
+_RESERVE = 100_000  # The ceiling rises in steps of this size, so that the file is seldom written.
+_SIZE = 128  # The file is overwritten in place, so that a full disk does not stop it.
 
 
 def this_boot() -> str:
@@ -24,7 +26,7 @@ def this_boot() -> str:
 
 
 def by_the_clock() -> int:
-    """The last resort: no device makes more than a message a millisecond."""
+    """A number above every earlier seq, for when the ledger is lost. No device makes a message every millisecond."""
     return int(time.time() * 1000)
 
 
@@ -46,7 +48,8 @@ class Ledger:
         self.floor, self.ceiling, self.state = 0, 0, CLOSED
         line = self._file.read(_SIZE).strip()
         content, _, check = line.rpartition(b" ")
-        self.is_new, self.is_sound = not line, bool(content) and check == b"%d" % zlib.crc32(content)
+        self.is_new = not line
+        self.is_sound = bool(content) and check == b"%d" % zlib.crc32(content)
         if self.is_sound:
             floor, ceiling, self.state = content.decode().split()
             self.floor, self.ceiling = int(floor), int(ceiling)

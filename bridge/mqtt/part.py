@@ -16,19 +16,21 @@ from bridge.settings.part import Draft, Part, Services
 from bridge.settings.places import AlreadyReported, Directory
 from protocols.options import OptionError, show_duration
 
-_SERVICE = "mqtt"  # one key whatever the settings, so that no reload interrupts the spool
+_SERVICE = "mqtt"  # The key never depends on the settings, so that no reload interrupts the spool.
 
 
 def _read_plan(section: Section, draft: Draft) -> MqttPlan | None:
-    section.allow_only(MqttKeys, also=["password"] * ("password" in section.values))
-    if "password" in section.values:
+    has_password = "password" in section.values  # This key gets advice of its own, in place of "unknown key".
+    section.allow_only(MqttKeys, also=["password"] if has_password else [])
+    if has_password:
         section.error("password", "password: put it in a file of its own, and name that in password_file")
     if not (keys := section.read(MqttKeys)):
         return None
     config = draft.file.document.path
     spool = draft.folder / keys.spool if keys.spool else default_spool(config)
     named = (config.absolute(), keys.password_file, keys.tls_ca, keys.tls_cert, keys.tls_key)
-    if os.path.exists(spool) and (not os.path.isfile(spool) or spool in [draft.folder / at for at in named if at]):
+    other_files = [draft.folder / each for each in named if each]
+    if os.path.exists(spool) and (not os.path.isfile(spool) or spool in other_files):
         section.error("spool", f'spool: {spool} is something else; name a file of its own, like "spool.db"')
     try:
         return MqttPlan(read_broker(keys, draft.folder), spool, keys.spool_size)
@@ -55,11 +57,16 @@ def _row(prefix: str, publication: Publication) -> list[str]:
     first, last = publication.subscriptions[0], publication.subscriptions[-1]
     policy, how = publication.policy, f"every {show_duration(first.every)}"
     if policy.on_change:
-        how += " on change" + f" over {policy.deadband:g}" * bool(policy.deadband)
+        how += " on change"
+        if policy.deadband:
+            how += f" over {policy.deadband:g}"
         how += f", refresh {show_duration(policy.refresh)}"
+    topics = f"{prefix}/{first.device}"
+    if last is not first:
+        topics += f" to {last.device}"
     return [
         publication.source,
-        f"{prefix}/{first.device}" + f" to {last.device}" * (last is not first),
+        topics,
         first_few([each.name for each in first.points]),
         how,
         ", ".join(each.name for each in publication.writable),
@@ -78,7 +85,7 @@ class MqttPart(Part):
         section = draft.file.single("mqtt")
         if plan := section and _read_plan(section, draft):
             return cls(plan)
-        _read_publications(draft)  # for their errors
+        _read_publications(draft)  # Their errors are reported too.
         return None
 
     def resolve(self, draft: Draft) -> Self:
@@ -89,7 +96,7 @@ class MqttPart(Part):
         return type(self)(attrs.evolve(self.plan, feeds=feeds, points=points, writable=writable), found)
 
     def services(self, bridge: Bridge) -> Services:
-        from bridge.mqtt.service import Mqtt  # here, so that `check` loads neither paho nor SQLite
+        from bridge.mqtt.service import Mqtt  # Imported late, so that `check` loads neither paho nor SQLite.
 
         def in_force() -> MqttPlan:
             part = bridge.config.parts[MqttPart]
@@ -100,7 +107,7 @@ class MqttPart(Part):
 
     def tables(self) -> list[tuple[tuple[str, ...], list[list[str]]]]:
         broker = self.plan.broker
-        how = f"MQTT {broker.version}" + " over TLS" * bool(broker.tls)
+        how = f"MQTT {broker.version} over TLS" if broker.tls else f"MQTT {broker.version}"
         return [
             ((), [["broker", str(broker.at), how, f"spool {self.plan.spool}"]]),
             (

@@ -1,4 +1,4 @@
-"""What is said of a device's points, and which rounds are worth saying. No I/O."""
+"""The messages about a device's points, and the filter that chooses which rounds to publish. No I/O."""
 
 import json
 import math
@@ -41,6 +41,7 @@ class SpoolEntry:
         return cls(device, time, _encode({"values": sample.values, "bad": sample.bad}).encode())
 
     def payload(self, seq: int) -> bytes:
+        """The body is a JSON object already, so `time` and `seq` are spliced in after its opening brace."""
         return b'{"time":"%s","seq":%d,%s' % (utc_stamp(self.time).encode(), seq, self.body[1:])
 
 
@@ -53,24 +54,29 @@ def _differs(old: Value, new: Value, deadband: float) -> bool:
     if old == new or not deadband or isinstance(old, bool | str) or isinstance(new, bool | str):
         return old != new
     step = abs(new - old)
-    return step > deadband and not math.isclose(step, deadband)  # 0.4 - 0.3 is a hair more than 0.1
+    return step > deadband and not math.isclose(step, deadband)  # In floats, 0.4 - 0.3 is slightly more than 0.1.
 
 
 class DeadbandFilter:
-    """It compares with what was last published, so that a slow drift is told too."""
+    """Passes a round if a value has moved by more than the deadband, a quality has changed, or a refresh is due.
+
+    Invariant: `_last` is the last round that passed. Comparing with that one lets a slow drift be published too.
+    """
 
     def __init__(self, policy: Policy, every: float) -> None:
         self._deadband = policy.deadband
-        self._refresh = policy.refresh - every / 2  # rounds jitter
+        # Half a period early, so that a round which comes a little too soon does not put the refresh off by a period.
+        self._refresh = policy.refresh - every / 2
         self._last, self._due = Sample(), -math.inf
 
     def passes(self, sample: Sample, now: float) -> bool:
-        old = self._last.values
-        if (
-            now < self._due
-            and sample.bad == self._last.bad
-            and not any(_differs(old[name], value, self._deadband) for name, value in sample.values.items())
-        ):
+        if now < self._due and not self._has_changed(sample):
             return False
         self._last, self._due = sample, now + self._refresh
         return True
+
+    def _has_changed(self, sample: Sample) -> bool:
+        if sample.bad != self._last.bad:
+            return True
+        old = self._last.values
+        return any(_differs(old[name], value, self._deadband) for name, value in sample.values.items())

@@ -1,4 +1,4 @@
-"""What a file asks of MQTT, resolved."""
+"""What a configuration asks of MQTT, with its devices and points looked up."""
 
 import hashlib
 import os
@@ -54,10 +54,11 @@ class MqttPlan:
 
 
 def default_spool(config: Path) -> Path:
-    if folder := os.environ.get("STATE_DIRECTORY"):  # set by systemd
+    if folder := os.environ.get("STATE_DIRECTORY"):  # systemd sets this.
         return Path(folder.partition(":")[0], "spool.db")
     state = os.environ.get("XDG_STATE_HOME") or os.path.expanduser("~/.local/state")
-    whose = hashlib.sha256(os.fsencode(os.path.abspath(config))).hexdigest()[:8]  # one user may run several bridges
+    # One user may run several bridges, so each configuration file gets a spool of its own.
+    whose = hashlib.sha256(os.fsencode(os.path.abspath(config))).hexdigest()[:8]
     return Path(state, "fieldbridge", f"spool-{whose}.db")
 
 

@@ -13,7 +13,7 @@ from bridge.mqtt import ledger
 from bridge.mqtt.commands import Commands
 from bridge.mqtt.intake import Intake
 from bridge.mqtt.plan import MqttPlan
-from bridge.mqtt.sender import Tally
+from bridge.mqtt.sender import Tally, Trouble
 from bridge.mqtt.session import BrokerSession
 from bridge.mqtt.spool import Spool
 from bridge.mqtt.status import Counts, describe
@@ -25,11 +25,14 @@ from bridge.settings.part import Service
 
 log = logging.getLogger(__name__)
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.1, 2.0
-_STEADY = 10.0  # a connection that lasted this long is tried again at once
+_STEADY = 10.0  # After a connection that lasted this many seconds, the pause starts again from the first.
+# Seconds allowed for each stage of stopping.
 _LAST_COMMANDS, _LAST_MESSAGES, _LAST_COMMIT = 2.0, 1.5, 10.0
 
 
 class Mqtt(Service):
+    """Invariant: there is at most one session, and none begins once `finish` has been called."""
+
     health: Health
 
     def __init__(self, plan: MqttPlan, in_force: Callable[[], MqttPlan], store: PointStore) -> None:
@@ -38,12 +41,13 @@ class Mqtt(Service):
         self._spool, self._tally = Spool(plan.spool, plan.spool_size), Tally()
         self._intake, self._commands = Intake(store, self._spool.put), Commands(store, self._spool)
         self._session: BrokerSession | None = None
-        self._complaints: dict[str, tuple[str, float]] = {}  # of this connection, by kind
-        self._finishing, self._ended = False, ConditionVariable()
+        self._complaints: dict[Trouble, tuple[str, float]] = {}  # The first of each kind on this connection.
+        self._finishing = False
+        self._ended = ConditionVariable()  # Notified when a session ends.
 
     async def prepare(self) -> None:
         def try_lock() -> None:
-            with suppress(OSError):  # any other trouble leaves the bridge running, and the spool tells of it
+            with suppress(OSError):  # Any other trouble leaves the bridge running, and the spool reports it.
                 try:
                     ledger.lock(path).close()
                 except BlockingIOError:
@@ -63,8 +67,11 @@ class Mqtt(Service):
             self._session.follow(plan)
 
     def _unapplied(self) -> list[str]:
+        """Warnings about settings that a reload cannot change."""
         used, wanted = self._spool.store.path, self._plan.spool
-        return [f"the spool stays at {used}; restart the bridge to use {wanted}"] * (used != wanted)
+        if used == wanted:
+            return []
+        return [f"the spool stays at {used}; restart the bridge to use {wanted}"]
 
     def start(self, nursery: trio.Nursery) -> None:
         self._commands.nursery = nursery
@@ -111,21 +118,23 @@ class Mqtt(Service):
             finally:
                 self._session, self._complaints = None, {}
                 self._ended.notify_all()
-            pause = _FIRST_PAUSE if trio.current_time() - began > _STEADY else pause
+            if trio.current_time() - began > _STEADY:
+                pause = _FIRST_PAUSE
             await trio.sleep(pause)
             pause = min(2 * pause, _LONGEST_PAUSE)
 
     def _is_up(self) -> None:
         self.health.up(f"connected to {self._plan.broker.at} again")
 
-    def _tell(self, kind: str, trouble: str) -> None:
-        if kind == "refusal" and trouble:
+    def _tell(self, kind: Trouble, trouble: str) -> None:
+        if kind is Trouble.MESSAGES_HELD and trouble:
             self.health.down(trouble)
-        elif kind == "refusal":
+        elif kind is Trouble.MESSAGES_HELD:
             self.health.up("the broker takes messages again")
         elif kind not in self._complaints:
             log.warning("mqtt: %s", trouble)
-            self._complaints[kind], self.health.last_error = (trouble, time.time()), trouble
+            self._complaints[kind] = trouble, time.time()
+            self.health.last_error = trouble
 
     def status(self) -> ServiceStatus:
         broker = str(self._plan.broker.at)

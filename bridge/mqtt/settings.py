@@ -13,7 +13,7 @@ _BYTES = {"kb": 1 << 10, "mb": 1 << 20, "gb": 1 << 30}
 
 
 def _broker(value: object) -> Endpoint:
-    if re.search("@|://", str(value)):  # not quoted back, since a URL may hold a password
+    if re.search("@|://", str(value)):  # The message does not quote it, since a URL may hold a password.
         raise ValueError('write only host and port, like "broker:1883"; see username, password_file and tls_ca')
     if (where := endpoint(value)).host == "0.0.0.0":
         raise ValueError('name the broker\'s host, like "broker:1883"')

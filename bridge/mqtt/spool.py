@@ -1,4 +1,4 @@
-"""The store as Trio's side sees it: batches go to a thread, and a disk that hangs holds up nothing else."""
+"""The spool, as Trio's tasks use it. Its store works in a thread, so that a disk that hangs holds up nothing else."""
 
 import logging
 import math
@@ -20,25 +20,32 @@ from bridge.observe.health import Record
 
 log = logging.getLogger(__name__)
 T = TypeVar("T")
-BATCH = 0.2
-_HUNG = 5.0
-_REMIND = 60.0
-_TELL_ASIDE = 24 * 3600.0
+# All in seconds.
+BATCH = 0.2  # Between commits.
+_HUNG = 5.0  # A call to the store that takes longer is reported.
+_REMIND = 60.0  # Between warnings of dropped messages.
+_TELL_ASIDE = 24 * 3600.0  # For how long the status mentions a damaged file that was set aside.
 
 
 class Spool:
+    """Invariant: one thread at a time uses the store, and the entries that wait for it stay within `MOST_IN_MEMORY`.
+
+    An entry that is dropped to keep that limit still uses up a `seq`, so that readers see the gap.
+    """
+
     def __init__(self, path: Path, limit: int) -> None:
         self.store = SpoolStore(path, limit)
-        self.acknowledged = 0  # the broker has every message up to this id
-        self.taken: list[int] = []  # later ids that it has too, until the next commit
-        self.committed = 0  # the newest id that may be sent
-        self.changed = ConditionVariable()  # after each commit
+        self.acknowledged = 0  # The broker has every message up to this id.
+        self.taken: list[int] = []  # Later ids that the broker has too. The next commit removes them.
+        self.committed = 0  # The newest id that may be sent.
+        self.changed = ConditionVariable()  # Notified after each commit.
         self._waiting: deque[SpoolEntry] = deque()
         self._waiting_bytes = 0
         self._skipped: Counter[str] = Counter()
         self._overflowed = 0
-        self._settled = -1  # `acknowledged`, as of the last commit
-        self._turn, self._in_use = trio.Lock(), threading.Lock()  # the second outlasts a cancelled call
+        self._settled = -1  # What `acknowledged` was at the last commit.
+        self._turn = trio.Lock()
+        self._in_use = threading.Lock()  # A cancelled call gives up its turn, but its thread runs on and holds this.
         self._busy_since = math.inf
         self._dropped_seen, self._last_drop, self._last_told = 0, -math.inf, -math.inf
         self._dropping_since = 0.0
@@ -89,8 +96,8 @@ class Spool:
 
     async def run(self) -> None:
         while True:
-            has_left = self.taken or self._settled != self.acknowledged
-            if self._waiting or has_left or self.store.unsynced or self.store.trouble:
+            has_acknowledgements = self.taken or self._settled != self.acknowledged
+            if self._waiting or has_acknowledgements or self.store.unsynced or self.store.trouble:
                 await self.commit()
             await trio.sleep(BATCH)
 
@@ -99,14 +106,14 @@ class Spool:
         await self._call(partial(self.store.close, self.acknowledged))
 
     async def read(self, after: int) -> list[Message]:
-        """Waits until there is something to give."""
+        """The next messages after this id. It waits until there are some."""
         seen = after
         while True:
             await self.changed.wait_for(lambda: self.committed > seen)  # noqa: B023
             newest = self.committed
             if found := await self._call(partial(self.store.read, after)):
                 return found
-            if found is None:
+            if found is None:  # The disk has failed.
                 await trio.sleep(1)
             else:
                 seen = newest
@@ -132,7 +139,7 @@ class Spool:
             log.warning("mqtt: %s", self._drops())
 
     def troubles(self) -> list[tuple[str, float | None]]:
-        """Each with the time of day at which it began, if that is known."""
+        """What is wrong with the spool. Each comes with the time of day at which it began, if that is known."""
         now, store = trio.current_time(), self.store
         found: list[tuple[str, float | None]] = [(each, None) for each in (store.trouble, store.ledger_trouble) if each]
         if (busy := now - self._busy_since) > _HUNG:

@@ -19,36 +19,41 @@ from bridge.mqtt.payloads import SpoolEntry
 
 log = logging.getLogger(__name__)
 MOST_IN_MEMORY = 8 << 20
-OVERHEAD = 200  # bytes of memory that a message takes beside its payload
+OVERHEAD = 200  # The bytes of memory that a message takes beside its payload.
 _SYNC_EVERY = 5.0
 _PAGE, _PAGE_BYTES = 500, 1 << 20
 
 
 class SpoolStore:
+    """Invariant: ids rise from the database into `_tail`, and no `seq` of a device is ever given out twice.
+
+    A message goes from `inbox` to `_tail`, where it has its id and `seq`, and from there to the database.
+    """
+
     def __init__(self, path: Path, limit: int) -> None:
         self.path, self.limit = path, limit
-        self.inbox: deque[SpoolEntry | tuple[str, int]] = (
-            deque()
-        )  # a pair tells how many of a device's were dropped here
-        self.taken: deque[int] = deque()  # ids that the broker has, beyond those acknowledged in a row
-        self.last = 0  # the newest id
+        # A pair stands for messages that were dropped at this place: their device, and how many.
+        self.inbox: deque[SpoolEntry | tuple[str, int]] = deque()
+        self.taken: deque[int] = deque()  # Ids that the broker has, although it lacks an earlier one.
+        self.last = 0  # The newest id.
         self.dropped = 0
         self.oldest: float | None = None
-        self.trouble = ""  # why messages do not reach the disk
+        self.trouble = ""  # Why messages do not reach the disk, if they do not.
         self.ledger_trouble = ""
-        self.aside: tuple[float, str] | None = None  # when a file was set aside, and the story
+        self.aside: tuple[float, str] | None = None  # When a damaged file was set aside, and why.
         self.unsynced = False
         self._db: Database | None = None
         self._ledger: ledger.Ledger | None = None
         self._is_open = False
-        self._gone = 0  # no id up to this is wanted any more
-        self._unwanted: set[int] = set()  # nor these, which the database may still hold
+        self._gone = 0  # No id up to this one is wanted any more.
+        self._unwanted: set[int] = set()  # Later ids that are still to be deleted from the database.
         self._stored, self._stored_bytes = 0, 0
         self._tail: deque[Message] = deque()
         self._tail_bytes = 0
         self._seqs: dict[str, int] = {}
-        self._unsaved: dict[str, int] = {}
-        self._floor = self._highest = 0
+        self._unsaved: dict[str, int] = {}  # The seqs that the database does not have yet.
+        self._floor = 0  # Every new seq is above this. It is raised when the database's own cannot be trusted.
+        self._highest = 0
         self._boot, self._synced = ledger.BEHIND, time.monotonic()
 
     @property
@@ -70,14 +75,20 @@ class SpoolStore:
                 self._replace(error)
         except FAILURES as error:
             self._give_up(error)
-        if book and book.is_sound:
-            is_exact = not is_new and book.state != ledger.BEHIND and book.state in (ledger.CLOSED, self._boot)
-            self._floor = book.floor if is_exact else book.ceiling
-        elif not (book and book.is_new and self._db and not self.aside):
-            self._floor = ledger.by_the_clock()
+        self._floor = self._safe_floor(book, is_database_new=is_new)
         self._highest = max([self._floor, *self._seqs.values()])
 
+    def _safe_floor(self, book: ledger.Ledger | None, *, is_database_new: bool) -> int:
+        """The number to go on from, so that no seq of an earlier run is repeated."""
+        if book and book.is_sound:
+            # The database is exact if it was closed, or if only the process has ended and not the machine.
+            has_lost_nothing = book.state != ledger.BEHIND and book.state in (ledger.CLOSED, self._boot)
+            return book.floor if has_lost_nothing and not is_database_new else book.ceiling
+        is_first_run = book and book.is_new and self._db and not self.aside
+        return 0 if is_first_run else ledger.by_the_clock()
+
     def _load(self) -> bool:
+        """Returns whether the database is new."""
         self._db = db = Database(self.path)
         is_new, seqs, last = db.prepare(), db.seqs(), db.last()
         self._stored, self._stored_bytes = db.measure(0, last)
@@ -87,9 +98,9 @@ class SpoolStore:
     def _replace(self, error: Exception) -> None:
         aside = set_aside(self.path)
         self._let_go()
-        story = f"the spool cannot be used ({error_text(error)}); it is set aside as {aside}, and a new one is begun"
-        log.warning("mqtt: %s", story)
-        self.aside, self._unsaved = (time.time(), story), dict(self._seqs)
+        notice = f"the spool cannot be used ({error_text(error)}); it is set aside as {aside}, and a new one is begun"
+        log.warning("mqtt: %s", notice)
+        self.aside, self._unsaved = (time.time(), notice), dict(self._seqs)
         self._db = Database(self.path)
         self._db.prepare()
 
@@ -110,6 +121,7 @@ class SpoolStore:
 
     @contextmanager
     def _guarded(self) -> Iterator[None]:
+        """Swallow a failure of the block. A damaged file is replaced, and trouble with the disk is reported."""
         try:
             yield
         except FAILURES as error:
@@ -127,7 +139,7 @@ class SpoolStore:
             self._number(self.inbox.popleft())
         while self._tail and self._tail[0].id <= acknowledged:
             self._tail_bytes -= len(self._tail.popleft().payload)
-        self._weed()
+        self._drop_taken()
         self._trim(self.limit)
         with self._guarded():
             self._forget(acknowledged)
@@ -139,14 +151,16 @@ class SpoolStore:
 
     def _number(self, item: SpoolEntry | tuple[str, int]) -> None:
         device, step = (item.device, 1) if isinstance(item, SpoolEntry) else item
-        seq = self._seqs[device] = self._unsaved[device] = max(self._seqs.get(device, 0), self._floor) + step
+        seq = max(self._seqs.get(device, 0), self._floor) + step
+        self._seqs[device] = self._unsaved[device] = seq
         self._highest = max(self._highest, seq)
         if isinstance(item, SpoolEntry):
             self.last += 1
-            self._tail.append(message := Message(self.last, device, item.time, item.payload(seq)))
+            message = Message(self.last, device, item.time, item.payload(seq))
+            self._tail.append(message)
             self._tail_bytes += len(message.payload)
 
-    def _weed(self) -> None:
+    def _drop_taken(self) -> None:
         if taken := {self.taken.popleft() for _ in range(len(self.taken))}:
             if self._db:
                 self._unwanted |= taken - {each.id for each in self._tail}
@@ -168,12 +182,12 @@ class SpoolStore:
             return
         with db.transaction():
             db.delete(self._gone)
-            weeded, weeded_size = db.delete_each(self._unwanted)
+            deleted, deleted_size = db.delete_each(self._unwanted)
             gone, count, size = db.make_room(self._tail_bytes, self.limit)
             db.append(self._tail, self._unsaved)
         self._gone, self.dropped = max(self._gone, gone), self.dropped + count
-        self._stored += len(self._tail) - count - weeded
-        self._stored_bytes += self._tail_bytes - size - weeded_size
+        self._stored += len(self._tail) - count - deleted
+        self._stored_bytes += self._tail_bytes - size - deleted_size
         self._unwanted.clear()
         self._tail, self._tail_bytes, self._unsaved, self.unsynced = deque(), 0, {}, True
         if time.monotonic() - self._synced >= _SYNC_EVERY or self.trouble:
@@ -208,11 +222,13 @@ class SpoolStore:
         return None
 
     def retained(self, broker: str, topics: set[str], *, only: bool) -> set[str]:
-        """Notes topics that a broker retains for us, beside the known ones or as the `only` ones. Gives them all."""
+        """Note the topics that a broker retains for us, and return all that are known. `only` forgets any others."""
         with self._guarded():
             if self._db:
                 known = self._db.retained(broker)
-                if (topics := topics if only else topics | known) != known:
+                if not only:
+                    topics = topics | known
+                if topics != known:
                     self._db.retain(broker, topics)
         return topics
 

@@ -22,10 +22,10 @@ from bridge.mqtt.broker import Broker
 
 KEEP_ALIVE = 5
 TOO_LARGE = 0x95
-_WINDOW = 64
-_STANDSTILL = 5.0
+_WINDOW = 64  # The most requests that may wait for the broker's answer.
+_STANDSTILL = 5.0  # If the process is frozen for more seconds than this, the connection is given up.
 _MOST_RECEIVED = 128 << 10
-Answer = Callable[[int, str], None]  # the broker's reason code, which refuses from 0x80 up, and its name
+Answer = Callable[[int, str], None]  # It is given the reason code and, if that refuses (0x80 or more), its name.
 
 
 class Lost(Exception):
@@ -33,7 +33,7 @@ class Lost(Exception):
 
 
 class _Client(Client):
-    unread = b""  # read ahead, since paho would make three system calls for each acknowledgement
+    unread = b""  # Bytes read ahead, since paho would make three system calls for each acknowledgement.
 
     def _sock_recv(self, bufsize: int) -> bytes:
         # paho would gather 256 MB for one message, and 3.1.1 cannot ask the broker for less. What is kept of a longer
@@ -45,17 +45,23 @@ class _Client(Client):
 
 
 class Wire:
-    """`dial`, then `run` in a task until it raises Lost, then `close`."""
+    """Call `dial`, then `run` in a task until it raises Lost, then `close`. A wire is used for one connection only.
+
+    Invariant: `_answers` holds a callback for each request that the broker has not answered, and each is called once.
+    """
 
     def __init__(self, broker: Broker, receive: Callable[[str, bytes, bool], None]) -> None:
         self.broker, self.is_v5 = broker, broker.version == "5"
-        self.changed = ConditionVariable()  # after anything is heard
+        self.changed = ConditionVariable()  # Notified whenever something has been received.
         self.is_accepted = False
         self._receive = receive
         self._answers: dict[int, Answer] = {}
-        self._window, self._largest, self._silence = _WINDOW, math.inf, 2.0 * KEEP_ALIVE
-        self._heard, self._why = math.inf, ""
-        self._awake = math.inf
+        self._window = _WINDOW
+        self._largest = math.inf  # The largest packet that the broker takes, in bytes.
+        self._silence = 2.0 * KEEP_ALIVE  # The broker counts as lost after so many seconds without a packet.
+        self._heard = math.inf  # When the last packet came.
+        self._awake = math.inf  # When `run` last had its turn.
+        self._why = ""  # Why the broker has refused or ended the connection, if it has.
         self._to_write, self._descriptor = ConditionVariable(), -1
         version = MQTTProtocolVersion.MQTTv5 if self.is_v5 else MQTTProtocolVersion.MQTTv311
         # The session is clean, so the broker keeps no command for a bridge that is away.
@@ -95,7 +101,7 @@ class Wire:
         with suppress(OSError):
             sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         try:
-            self._descriptor = os.dup(sock.fileno())  # to wait on, since paho closes its own without warning
+            self._descriptor = os.dup(sock.fileno())  # Trio waits on a copy, since paho closes its own unasked.
         except OSError as error:
             raise Lost(f"cannot connect to {broker.at} ({error_text(error)})") from None
         client.on_socket_register_write = lambda *_: self._to_write.notify_all()
@@ -167,7 +173,7 @@ class Wire:
 
     def _check(self) -> None:
         at, now = self.broker.at, trio.current_time()
-        if (still := now - self._awake) > _STANDSTILL:  # what waits in the socket would pass for new
+        if (still := now - self._awake) > _STANDSTILL:  # Old commands in the socket would pass for new ones.
             raise Lost(f"the bridge stood still for {still:.0f} s, so commands sent meanwhile are dropped")
         if now - self._heard > self._silence:
             raise Lost(f"{at} has not answered for {self._silence:g} s; check the broker and the network")
@@ -185,13 +191,20 @@ class Wire:
                 self._awake = trio.current_time()
                 self._client.loop_misc()
 
+    def _has_buffered_input(self) -> bool:
+        """Whether bytes have left the socket but not reached paho. Waiting for the socket would not show those."""
+        if self._client.unread:
+            return True
+        sock = self._client.socket()
+        return isinstance(sock, ssl.SSLSocket) and sock.pending() > 0
+
     async def _read(self) -> None:
         while True:
-            if self._client.unread or (isinstance(sock := self._client.socket(), ssl.SSLSocket) and sock.pending()):
+            if self._has_buffered_input():
                 await trio.lowlevel.checkpoint()
             else:
                 await trio.lowlevel.wait_readable(self._descriptor)
-            self._check()  # first, since a command that comes after a long silence is old
+            self._check()  # This comes before reading, since a command that follows a long silence is old.
             self._heard = trio.current_time()
             try:
                 self._client.loop_read()

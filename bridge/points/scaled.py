@@ -2,7 +2,7 @@
 
 A device may change a value's range at any time, and the value and its factor then change together. So the two are
 taken from one reply where the plan has them in one transaction. Otherwise the factor is read before and after the
-value, and the value counts only if the factor stood still.
+value, and the value counts only if the factor stood still. That is called a bracket here.
 """
 
 from collections.abc import Callable, Collection, Sequence
@@ -19,7 +19,7 @@ from protocols.model import Cause, Fault, Read, Result, Write
 EXACT = Layout("f64")
 MOST_TRIES = 3
 FACTOR_MOVES = Fault(Cause.DEVICE, f"the scale factor changed while the value was read, {MOST_TRIES} times in a row")
-Group = Sequence[Read]  # a value, and then its scale factor if it has one
+Group = Sequence[Read]  # The read of a value, and then that of its scale factor if it has one.
 Plan = Callable[[], Sequence[Trip]]
 Results = list[tuple[int, Result]]
 
@@ -38,7 +38,7 @@ def _joined(value: Result, factor: Result) -> Result:
 
 
 class _ScaledPlan:
-    """Each group is served by exactly one trip: a transaction of the device's plan, or the bracket."""
+    """Invariant: each group is served by exactly one trip, either a transaction of the device's plan or a bracket."""
 
     def __init__(self, device: Device, unit: int | None, groups: Sequence[Group], max_age: float) -> None:
         self._device, self._unit, self._groups, self._max_age = device, unit, groups, max_age
@@ -59,6 +59,7 @@ class _ScaledPlan:
         return self._trips
 
     def _around(self, fetches: list[Fetch]) -> list[Trip]:
+        """Keep each transaction for the groups that it holds whole. One bracket reads all the other groups."""
         trips: list[Trip] = []
         apart = set(self._factor_of)
         for fetch in fetches:
@@ -73,7 +74,7 @@ class _ScaledPlan:
         return trips
 
     def _without_plan(self) -> list[Trip]:
-        """For a device that does not say which reads go together."""
+        """This device does not say which reads share a reply, so every scaled value is bracketed."""
         plain = [number for number in range(len(self._groups)) if number not in self._factor_of]
 
         def renumbered(trip: Trip, caller: Caller, deliver: Deliver) -> None:
@@ -94,6 +95,8 @@ def _in_one_reply(
     caller: Caller,
     deliver: Deliver,
 ) -> None:
+    """Run a transaction that holds values and their factors. If it has to be split, those values are bracketed."""
+
     def joined(results: Results) -> Results:
         found = dict(results)
         return [
@@ -148,9 +151,10 @@ class _Bracket:
     def _try(
         self, caller: Caller, deliver: Deliver, found: dict[int, Result], tries: int, factors: dict[int, Result]
     ) -> None:
-        """`found` holds the groups that are settled, and `factors` what was last read for the others."""
+        """`found` holds the results that are final. `factors` holds the last factor read for each other group."""
 
         def good(results: dict[int, Result]) -> dict[int, bytes]:
+            """The data among the results. A fault is final for its group, so it goes into `found`."""
             found.update((number, result) for number, result in results.items() if isinstance(result, Fault))
             return {number: result for number, result in results.items() if isinstance(result, bytes)}
 

@@ -15,9 +15,13 @@ from protocols.model import Read, Result
 
 
 class Poll:
-    """One cycle is out at a time. Results are held to its end, so that what they set off can go together.
+    """Invariant: at most one cycle is under way, and a closed poll has none.
 
-    News is not held: it may be a command.
+    A cycle begins at each tick of the period. A tick that finds the last cycle still under way is skipped and counted.
+    An extra cycle runs when the poll is new, and when the device announces a change.
+
+    Results are held until the cycle ends, so that the writes which they cause can go together. They are handed on
+    sooner if the cycle is slow, or if one of them is news to its subscriber, since that may be a command.
     """
 
     def __init__(
@@ -26,23 +30,30 @@ class Poll:
         every: float,
         subscribers: Sequence[Subscriber],
         nursery: trio.Nursery,
-        taken: Callable[[], None],
+        after_results: Callable[[], None],
     ) -> None:
         self.device, self.every, self.subscribers = device, every, subscribers
-        self.seconds: float | None = None  # that the last cycle took
+        self.seconds: float | None = None  # How long the last cycle took.
         self.ended = 0.0
         self.skipped = 0
-        self._taken = taken
+        self._after_results = after_results
         self._slack = min(each.slack for each in subscribers)
         self._trips = gather(device, None, [each.reads for each in subscribers])
         self._condition = device.condition(None)
         self._unwatch = [device.watch(None, read, self._announced) for read in _extents(subscribers)]
         self._alarm = Alarm(nursery, self._on_timer)
-        self._out: set[Caller] = set()
+        self._pending: set[Caller] = set()  # One for each transaction of this cycle that has not ended.
         self._held: list[tuple[list[tuple[int, Result]], Acquisition]] = []
-        self._origin = self._began = self._tick = self._release_at = math.inf
-        self._changed = False
+        self._origin = math.inf  # The ticks lie a whole number of periods after this.
+        self._tick = math.inf  # The next one.
+        self._began = math.inf
+        self._release_at = math.inf  # When the held results are handed on, even if the cycle has not ended.
+        self._needs_extra_cycle = False
         self._on_schedule = True
+
+    def check_invariants(self) -> None:
+        assert len({caller.due for caller in self._pending}) <= 1, "a poll has two cycles under way"
+        assert not any(caller.gone for caller in self._pending), "a closed poll has a cycle under way"
 
     def start(self, phase: float) -> None:
         """The first cycle is now. Later ones are shifted by `phase`, a share of the period.
@@ -51,26 +62,28 @@ class Poll:
         """
         now = trio.current_time()
         self._origin = now - (-phase % 1) * min(self.every, self._slack / 2)
-        self._tick, self._changed = self._origin + self.every, True
+        self._tick, self._needs_extra_cycle = self._origin + self.every, True
         self._alarm.by(now)
 
     def succeed(self, previous: "Poll") -> None:
-        """Keep the schedule of a poll that had some of its rows, so that these do not notice the reload."""
-        self._origin, self._tick, self._changed = previous._origin, previous._tick, True
-        self._on_schedule = previous._on_schedule and previous._changed
+        """Keep the ticks of the poll that had some of its rows, so that those rows do not notice the reload."""
+        self._origin, self._tick, self._needs_extra_cycle = previous._origin, previous._tick, True
+        # The extra cycle counts as a scheduled one only if it stands in for one that the old poll did not finish.
+        self._on_schedule = previous._on_schedule and previous._needs_extra_cycle
         self._alarm.by(trio.current_time())
 
     def close(self) -> None:
         self._alarm.close()
         while self._unwatch:
             self._unwatch.pop()()
-        self._changed |= bool(self._out)  # its successor owes the cycle that is cut short
-        for caller in self._out:
+        if self._pending:  # The cycle is cut short, so the poll's successor must make up for it.
+            self._needs_extra_cycle = True
+        for caller in self._pending:
             caller.gone = True
-        self._out.clear()
+        self._pending.clear()
 
     def _announced(self) -> None:
-        self._changed = True
+        self._needs_extra_cycle = True
         self._alarm.by(trio.current_time())
 
     def _on_timer(self) -> None:
@@ -79,37 +92,44 @@ class Poll:
             self._release(now)
         due = now >= self._tick
         if due:
-            tick, self._tick = self._tick, next_tick(self._origin, self.every)
-            if missed := round((self._tick - tick) / self.every) - (not self._out):
-                self.skipped += missed
-                for subscriber in self.subscribers:
-                    subscriber.skipped += missed
+            self._advance_tick()
         self._alarm.by(min(self._tick, self._release_at))
-        if (due or self._changed) and not self._out:
+        if (due or self._needs_extra_cycle) and not self._pending:
             self._on_schedule |= due
             self._cycle(now)
 
+    def _advance_tick(self) -> None:
+        """Count the ticks that have passed with no cycle. The last of them gets one, unless a cycle is under way."""
+        tick, self._tick = self._tick, next_tick(self._origin, self.every)
+        passed = round((self._tick - tick) / self.every)
+        missed = passed if self._pending else passed - 1
+        if missed:
+            self.skipped += missed
+            for subscriber in self.subscribers:
+                subscriber.skipped += missed
+
     def _cycle(self, now: float) -> None:
-        self._began, self._changed = now, False
+        self._began, self._needs_extra_cycle = now, False
         trips = self._trips()
         callers = [Caller("poll", background=True, due=self._tick, period=self.every) for _ in trips]
-        self._out.update(callers)
+        self._pending.update(callers)
         for trip, caller in zip(trips, callers, strict=True):
             trip(caller, partial(self._deliver, caller))
 
     def _deliver(self, caller: Caller, results: list[tuple[int, Result]]) -> None:
-        if caller not in self._out:
+        if caller not in self._pending:
             return
-        self._out.remove(caller)
+        self._pending.remove(caller)
         now = trio.current_time()
         mode = self._condition.mode
-        self._held.append((results, Acquisition(self._began, min(caller.answered, now), mode, self._on_schedule)))
-        if not self._out:
+        given = min(caller.answered, now)
+        self._held.append((results, Acquisition(self._began, given, mode, self._on_schedule)))
+        if not self._pending:
             self._on_schedule = True
             self.seconds, self.ended = now - self._began, now
-            if self._changed:
+            if self._needs_extra_cycle:
                 self._alarm.by(now)
-        if not self._out or any(self.subscribers[number].is_news(result, mode) for number, result in results):
+        if not self._pending or any(self.subscribers[number].is_news(result, mode) for number, result in results):
             self._release(now)
         elif self._release_at == math.inf:
             self._release_at = now + min(self.every / 2, self._slack / 4)
@@ -121,15 +141,14 @@ class Poll:
         for results, acquisition in held:
             for number, result in results:
                 subscribers[number].take(result, acquisition, now)
-        self._taken()
+        self._after_results()
 
 
 def _extents(subscribers: Sequence[Subscriber]) -> list[Read]:
-    """Their ranges, joined where they touch."""
+    """The ranges that the subscribers read, joined where they touch."""
     found: list[Read] = []
-    for read in sorted(
-        (read for each in subscribers for read in each.reads), key=lambda read: (read.area.name, read.start)
-    ):
+    reads = [read for each in subscribers for read in each.reads]
+    for read in sorted(reads, key=lambda read: (read.area.name, read.start)):
         last = found[-1] if found else None
         if last and last.area is read.area and read.start <= last.start + last.size:
             found[-1] = Read(read.area, last.start, max(last.size, read.start + read.size - last.start))

@@ -47,6 +47,8 @@ class Polling:
 
     def check_invariants(self) -> None:
         self.rows.check_invariants()
+        for poll in self.polls.values():
+            poll.check_invariants()
         if self._is_plan_due or self._reloading.locked():
             return
         polled = [row for poll in self.polls.values() for row in poll.subscribers if isinstance(row, MonitoredPoint)]
