@@ -21,9 +21,7 @@ from bridge.transfers.transfer import Transfer
 
 log = logging.getLogger(__name__)
 _LINKS_AT_ONCE = 20
-# A new plan cuts short the cycle of each poll that it replaces. So subscriptions that come and go quickly are taken in
-# batches, with this many seconds between them.
-_BETWEEN_PLANS = 1.0
+_SHORTEST_PAUSE, _LONGEST_PAUSE = 1.0, 30.0  # Seconds between two plans that subscriptions ask for.
 
 
 class Polling:
@@ -91,11 +89,22 @@ class Polling:
                     if not self._is_plan_due:  # A reload has made the plan meanwhile.
                         return
                     await self._plan(moved=())
-                await trio.sleep(_BETWEEN_PLANS)
+                await self._let_cycles_end()
         except Exception:
             log.exception("internal error while the polls were planned; please report it")
         finally:
             self._has_planner = False
+
+    async def _let_cycles_end(self) -> None:
+        """Wait until each poll has finished a cycle.
+
+        A plan cuts short the cycle of each poll that it replaces. Without this pause, subscriptions that come and go
+        quickly would keep the transfers in those polls from ever getting their values.
+        """
+        with trio.move_on_after(_LONGEST_PAUSE):
+            await trio.sleep(_SHORTEST_PAUSE)
+            while any(poll.seconds is None for poll in self.polls.values()):
+                await trio.sleep(_SHORTEST_PAUSE)
 
     async def _plan(self, moved: Collection[str]) -> None:
         self._is_plan_due = False

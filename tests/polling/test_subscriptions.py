@@ -4,6 +4,7 @@ import pytest
 import trio
 
 from tests.fakes import FakeModbus
+from tests.mqtt.plant import mqtt, publish
 from tests.rig import STORE, device, transfer
 
 
@@ -57,3 +58,24 @@ async def test_a_subscription_keeps_its_period_when_the_poll_that_it_shared_ends
     await trio.sleep(3)
     fast.close()
     assert await watch_for_20_seconds(meter.asked, slow) == (4, 4)
+
+
+async def test_subscriptions_that_come_and_go_do_not_starve_a_slow_transfer(rig, virtual_time):
+    meter = await start(rig, *(transfer(f"meter:hr{200 * at}", f"store:hr{at}", every="5s") for at in range(5)))
+    meter.delay = 0.6
+    subscription = None
+    for turn in range(60):
+        if turn == 20:
+            meter.words[800] = 7
+        if subscription:
+            subscription.close()
+        subscription = rig.bridge.points.subscribe("meter", ["a"], 5, lambda readings: None)
+        await trio.sleep(0.5)
+    assert list(rig.bridge.transfers.values())[-1].seen[1] == b"\7\0"
+
+
+async def test_two_publish_tables_of_one_device_make_one_poll(rig):
+    (rig.folder / "p.csv").write_text("name,address\na,hr0\nb,hr1\n")
+    tables = publish(points=["b"], every="5s"), publish(points=["a", "b"], every="1s")
+    bridge = await rig.start(device("meter", points="p.csv"), mqtt(), *tables)
+    assert [poll.every for poll in bridge.polling.polls.values()] == [1]
