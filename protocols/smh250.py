@@ -17,7 +17,7 @@ def ports_asked(dialect: str, request: Request, active: int) -> int | Fault | No
         return count if 1 <= count <= active else Fault(Cause.VALUE, f"the module has {active} active ports")
     try:
         access = bodies.decode(body)
-    except bodies.Refused:
+    except bodies.RequestRefused:
         return None
     if (access.command, access.kind) != (bodies.READ, bodies.CONTINUOUS):
         return None

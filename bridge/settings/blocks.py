@@ -16,21 +16,21 @@ from protocols.options import OptionError
 
 
 @attrs.frozen
-class End:
+class RowEnd:
     key: str
     directory: Directory
     place: Place
 
 
 @attrs.frozen
-class Leg:
+class ExpandedRange:
     ranges: RangeMap
     number: int = 0  # of its point in the block
     padding: int = 0  # bits after it on the far side
     shift: int = 0  # its unit, less first_unit
 
 
-def legs(section: Section, keys: RangeKeys, source: End, target: End) -> list[Leg]:
+def expand(section: Section, keys: RangeKeys, source: RowEnd, target: RowEnd) -> list[ExpandedRange]:
     """One end at least has an address."""
     found = (_pair if source.place.address and target.place.address else _block)(section, keys, source, target)
     _warn_of_lost_digits(section, keys, found)
@@ -44,7 +44,7 @@ def legs(section: Section, keys: RangeKeys, source: End, target: End) -> list[Le
     return found
 
 
-def _pair(section: Section, keys: RangeKeys, one: End, other: End) -> list[Leg]:
+def _pair(section: Section, keys: RangeKeys, one: RowEnd, other: RowEnd) -> list[ExpandedRange]:
     source, target = one.place, other.place
     if keys.points:
         raise OptionError("points", "points choose what a block holds; leave the address off the device that has them")
@@ -70,7 +70,7 @@ def _pair(section: Section, keys: RangeKeys, one: End, other: End) -> list[Leg]:
     other.directory.check_range("count", target, ranges.target_extent)
     _warn(section, one.key, one.directory.ambiguity_of(source, lacks=lacks))
     _warn(section, other.key, other.directory.ambiguity_of(target, lacks=None if keys.as_ else lacks))
-    return [Leg(ranges)]
+    return [ExpandedRange(ranges)]
 
 
 def _warn(section: Section, key: str, warning: str | None) -> None:
@@ -78,11 +78,11 @@ def _warn(section: Section, key: str, warning: str | None) -> None:
         section.warn(key, f"{key}: {warning}")
 
 
-def _chosen(keys: RangeKeys, end: End) -> list[Point]:
+def _chosen(keys: RangeKeys, end: RowEnd) -> list[Point]:
     points = end.directory.points(end.place.name)
     if not points:
-        mend = "give both ends an address" + ", or neither" * isinstance(keys, RouteKeys)
-        raise OptionError(end.key, f"{mend}; only a device that has points can stand for a block")
+        advice = "give both ends an address" + ", or neither" * isinstance(keys, RouteKeys)
+        raise OptionError(end.key, f"{advice}; only a device that has points can stand for a block")
     # A map's cell holds the whole list.
     patterns = [
         part
@@ -96,12 +96,12 @@ def _chosen(keys: RangeKeys, end: End) -> list[Point]:
         raise OptionError("points", str(error)) from None
 
 
-def _moved(end: End, place: Place, by: int) -> Place:
+def _moved(end: RowEnd, place: Place, by: int) -> Place:
     address = Address(place.at.area, place.at.start + by, place.at.is_bit)
     return Place(place.name, address, f"{place.name}:{end.directory[place.name].notation.format(address)}")
 
 
-def _block(section: Section, keys: RangeKeys, source: End, target: End) -> list[Leg]:
+def _block(section: Section, keys: RangeKeys, source: RowEnd, target: RowEnd) -> list[ExpandedRange]:
     near, far = (target, source) if source.place.address else (source, target)
     points = _chosen(keys, near)
     if far.place.point:
@@ -109,7 +109,7 @@ def _block(section: Section, keys: RangeKeys, source: End, target: End) -> list[
     if keys.count:
         raise OptionError("count", "a block is as long as its points; remove it")
     _warn(section, far.key, far.directory.ambiguity_of(far.place))
-    found: list[Leg] = []
+    found: list[ExpandedRange] = []
     at = 0
     for number, point in enumerate(points):
         here = named(near.place.name, point)
@@ -121,12 +121,14 @@ def _block(section: Section, keys: RangeKeys, source: End, target: End) -> list[
         far.directory.check_range(far.key, far.place, at + size)
         there = _moved(far, far.place, at)
         ends = (here, there) if near is source else (there, here)
-        found.append(Leg(RangeMap(*ends, 1, conversion, section.locate), number))
+        found.append(ExpandedRange(RangeMap(*ends, 1, conversion, section.locate), number))
         at += size
     return found
 
 
-def _for_each_unit(keys: RangeKeys, own: list[Leg], source: End, target: End, *, group_is_source: bool) -> list[Leg]:
+def _for_each_unit(
+    keys: RangeKeys, own: list[ExpandedRange], source: RowEnd, target: RowEnd, *, group_is_source: bool
+) -> list[ExpandedRange]:
     group, far = (source, target) if group_is_source else (target, source)
     last, name = own[-1].ranges, group.place.name
     start = (own[0].ranges.target if group_is_source else own[0].ranges.source).at
@@ -146,19 +148,21 @@ def _for_each_unit(keys: RangeKeys, own: list[Leg], source: End, target: End, *,
             raise OptionError("first_unit", f"{device} would lie before {far.place.text}; set it to {member.unit}")
         by = shift * keys.stride * step
         far.directory.check_range("stride", Place(far.place.name, start, far.place.text), by + needed * step)
-        for leg in own:
-            old = leg.ranges
+        for item in own:
+            old = item.ranges
             near, there = (old.source, old.target) if group_is_source else (old.target, old.source)
             near = Place(device, near.address, device + near.text[len(name) :], near.point)
             ends = (near, _moved(far, there, by)) if group_is_source else (_moved(far, there, by), near)
-            found.append(Leg(RangeMap(*ends, old.count, old.conversion, old.locate), leg.number, leg.padding, shift))
+            found.append(
+                ExpandedRange(RangeMap(*ends, old.count, old.conversion, old.locate), item.number, item.padding, shift)
+            )
     return found
 
 
-def _warn_of_lost_digits(section: Section, keys: RangeKeys, found: list[Leg]) -> None:
+def _warn_of_lost_digits(section: Section, keys: RangeKeys, found: list[ExpandedRange]) -> None:
     losers: dict[str, list[str]] = {}
-    for leg in found:
-        ranges = leg.ranges
+    for item in found:
+        ranges = item.ranges
         if why := conversions.lost_digits(keys, ranges.source, ranges.target, ranges.conversion):
             losers.setdefault(why, []).append(ranges.source.text)
     for why, names in losers.items():

@@ -28,7 +28,7 @@ def check(keys: GroupKeys, section: Section, *, has_units: bool) -> None:
         section.error("unit", "unit: units gives each device of the group its own; remove one of them")
 
 
-class Roll:
+class DeviceList:
     """The devices as their tables are read, and the table of each."""
 
     def __init__(self, tables: dict[str, Section]) -> None:

@@ -56,7 +56,7 @@ def _resolve_builtins(devices: dict[str, Any], sections: dict[str, Section]) -> 
                 continue
 
 
-def _refuse_circles(devices: dict[str, Any], sections: dict[str, Section]) -> None:
+def _refuse_cycles(devices: dict[str, Any], sections: dict[str, Section]) -> None:
     for name, section in sections.items():
         reached, edge = set[str](), [name]
         while edge:
@@ -106,7 +106,7 @@ def load(path: Path, source: bytes | None = None) -> Config:
     draft = Draft(file, folder, servers, devices, device_tables)
     parts = [part for kind in kinds if (part := kind.read(draft))]
     _resolve_builtins(devices, device_tables)
-    _refuse_circles(devices, device_tables)
+    _refuse_cycles(devices, device_tables)
 
     of_servers, of_devices = Directory("server", servers), Directory("device", devices)
     route_rows = file.rows("route", RouteKeys, of_devices)

@@ -171,9 +171,9 @@ def _rows(
         if not (own.difference(_TEXT) or (own & required and values.keys() >= required)):
             if "name" in own & required:  # a heading, or a forgotten address, which would move the rest of a block
                 lacking = " and ".join(sorted(required - values.keys()))
-                mend = "fill it in, or if the row is a heading, begin it with #"
+                advice = "fill it in, or if the row is a heading, begin it with #"
                 if not values["name"].startswith("#"):
-                    problems.warn(f"{where}:{number}", f"{values['name']!r} has no {lacking}, and is skipped; {mend}")
+                    problems.warn(f"{where}:{number}", f"{values['name']!r} has no {lacking}, and is skipped; {advice}")
             continue
         if all(cell.lower()[:1] == name[0] and headers.heading(cell) == name for name, cell in values.items()):
             continue

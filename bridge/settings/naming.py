@@ -13,7 +13,7 @@ from protocols.options import OptionError, key, text
 
 
 @attrs.frozen
-class NamingKeys:
+class PointsSourceKeys:
     points: str | None = key(text, None)
     profile: str | None = key(text, None)
 
@@ -23,7 +23,7 @@ class NamingKeys:
 
 
 @attrs.frozen
-class Naming:
+class PointsSource:
     """Where a device's points are, if it has any."""
 
     table: Section
@@ -43,8 +43,8 @@ class Naming:
             return profiles.beneath(section, given)
         # A workbook would take as long again to open, and a printed profile is CSV.
         if self.path and self.path.suffix.lower() == ".csv" and profiles.read_keys(self.path, Problems()).values:
-            mend = f'write profile = "{section.values["points"]}"'
-            section.warn("points", f"points: the keys above the file's header are not used; {mend}")
+            advice = f'write profile = "{section.values["points"]}"'
+            section.warn("points", f"points: the keys above the file's header are not used; {advice}")
         return section
 
     def suits(self, notation: Notation) -> bool:
@@ -62,16 +62,16 @@ class Naming:
         return read_points(self.path, notation, self.table.problems) if self.path else NO_POINTS
 
 
-def read(table: Section, folder: Path) -> Naming | None:
-    if not (keys := table.read(NamingKeys)):
+def read(table: Section, folder: Path) -> PointsSource | None:
+    if not (keys := table.read(PointsSourceKeys)):
         return None
     if keys.profile:
         try:
-            return Naming(table, profiles.find(keys.profile, folder), is_profile=True)
+            return PointsSource(table, profiles.find(keys.profile, folder), is_profile=True)
         except ValueError as error:
             table.error("profile", f"profile: {error}")
             return None
     if keys.points and keys.points.lower() in profiles.shipped() and not (folder / keys.points).exists():
         table.error("points", f'points: {keys.points} is a profile; write profile = "{keys.points}"')
         return None
-    return Naming(table, folder / keys.points if keys.points else None)
+    return PointsSource(table, folder / keys.points if keys.points else None)

@@ -18,10 +18,10 @@ from protocols.model import Address
 from protocols.options import OptionError, boolean, key, label, number, text
 
 _FIELD = re.compile(r"(.+\.)(\w{1,2}) ?[-~\u2013] ?(\w{1,2})")
-_HEX_MEND = "put its table first, as in hr0x10"
+_HEX_ADVICE = "put its table first, as in hr0x10"
 _BIT = Layout("bool", width=1)
-_remembered = lru_cache(256)  # a long list says the same few things in most columns
-_layout_of = _remembered(Layout.of)
+_cached = lru_cache(256)  # a long list says the same few things in most columns
+_layout_of = _cached(Layout.of)
 
 
 def _name(value: object) -> str:
@@ -36,10 +36,10 @@ class PointKeys:
 
     name: str = key(_name, hint="a name, or delete the row")
     address: str = key(text, hint="an address, or delete the row")
-    type: str | None = key(_remembered(kinds.kind), None)
-    swap: str = key(_remembered(kinds.order), "none")
-    scale: Fraction = key(_remembered(number), Fraction(1))
-    offset: Fraction = key(_remembered(number), Fraction(0))
+    type: str | None = key(_cached(kinds.kind), None)
+    swap: str = key(_cached(kinds.order), "none")
+    scale: Fraction = key(_cached(number), Fraction(1))
+    offset: Fraction = key(_cached(number), Fraction(0))
     scale_from: str | None = key(text, None)
     invalid: str | None = key(text, None)
     unit: str = key(label, "")
@@ -78,8 +78,8 @@ def _locate(keys: PointKeys, notation: Notation) -> tuple[Address, Layout]:
     address = (keys.type == "bool" and notation.as_bit(keys.address)) or _parse(keys.address, notation)
     if address.is_bit:
         if keys.type not in (None, "bool"):
-            mend = f"if it is a register in hex, {_HEX_MEND}" if _looks_hex(keys) else "write bool"
-            raise OptionError("type", f"{keys.address} is a bit, so it cannot hold {keys.type}; {mend}")
+            advice = f"if it is a register in hex, {_HEX_ADVICE}" if _looks_hex(keys) else "write bool"
+            raise OptionError("type", f"{keys.address} is a bit, so it cannot hold {keys.type}; {advice}")
         return address, _BIT
     if not keys.type and (size := notation.named_size(keys.address)) != 16:
         raise OptionError("type", f"{keys.address} names {size} bits; write u{size}, i{size} or f{size}")
@@ -158,7 +158,7 @@ def read_points(path: Path, notation: Notation, problems: Problems) -> Points | 
                 row.warn("address", f"address: {warning}")
             elif point.address.is_bit and not keys.type and _looks_hex(keys):
                 taken = f"{keys.address} is taken as {notation.format(point.address)}"
-                row.warn("address", f"address: {taken}; set type to bool, or if it is a register in hex, {_HEX_MEND}")
+                row.warn("address", f"address: {taken}; set type to bool, or if it is a register in hex, {_HEX_ADVICE}")
     _link_factors(points, rows, wanted)
     if not points and len(problems.errors) == errors:
         problems.error(str(path), "the file has no points; add a row with a name and an address")

@@ -14,7 +14,7 @@ from bridge.files.problems import Problems, Section
 from bridge.routing.spec import RouteKeys, RouteSpec, by_unit
 from bridge.servers.spec import ServerSpec
 from bridge.settings import blocks, conversions
-from bridge.settings.blocks import End, Leg
+from bridge.settings.blocks import ExpandedRange, RowEnd
 from bridge.settings.checks import first_release
 from bridge.settings.maps import show_number
 from bridge.settings.places import AlreadyReported, Directory
@@ -27,12 +27,12 @@ from protocols.options import OptionError, show_duration
 MAX_TRANSFER_BITS = 16 << 16
 
 
-def _find_ends(section: Section, *wanted: tuple[Directory, str]) -> list[End] | None:
+def _find_ends(section: Section, *wanted: tuple[Directory, str]) -> list[RowEnd] | None:
     ends = []
     for directory, key in wanted:
         try:
             if isinstance(text := section.values.get(key), str) and text.strip():
-                ends.append(End(key, directory, directory.find(key, text, groups=True)))
+                ends.append(RowEnd(key, directory, directory.find(key, text, groups=True)))
         except OptionError as error:
             section.error(key, f"{key}: {error}")
         except AlreadyReported:
@@ -53,12 +53,12 @@ def read_routes(section: Section, servers: Directory, devices: Directory) -> lis
         if not target.place.address:
             return _whole_units(section, keys, source, target)
         found = []
-        for leg in blocks.legs(section, keys, source, target):
-            ranges, at = leg.ranges, leg.ranges.target.at
+        for item in blocks.expand(section, keys, source, target):
+            ranges, at = item.ranges, item.ranges.target.at
             writable = ranges.source.point.writable if ranges.source.point else notation.writable(ranges.source.at)
             found.append(RouteSpec(*_fields(ranges), keys, keys.read_only or not writable))
             first_release.warn_of_system_area(section, found[-1], server, devices[ranges.source.name])
-            if leg.padding:
+            if item.padding:
                 pad = Address(at.area, at.start + ranges.target_extent)
                 there = Place(target.place.name, pad, f"{target.place.name}:{server.notation.format(pad)}")
                 nowhere = Place(ranges.source.name, pad, "padding")
@@ -73,7 +73,7 @@ def _fields(ranges: RangeMap) -> tuple[Place, Place, int, Conversion | None, Cal
     return ranges.source, ranges.target, ranges.count, ranges.conversion, ranges.locate
 
 
-def _whole_units(section: Section, keys: RouteKeys, source: End, target: End) -> list[RouteSpec]:
+def _whole_units(section: Section, keys: RouteKeys, source: RowEnd, target: RowEnd) -> list[RouteSpec]:
     """Each member of a group is served under its own unit id."""
     name, server = source.place.name, target.directory[target.place.name]
     if source.place.address:
@@ -100,19 +100,19 @@ def _whole_units(section: Section, keys: RouteKeys, source: End, target: End) ->
     ]
 
 
-def _safe_values(keys: TransferKeys, leg: Leg, points: int) -> tuple[bytes | None, bytes | None]:
+def _safe_values(keys: TransferKeys, item: ExpandedRange, points: int) -> tuple[bytes | None, bytes | None]:
     """What is written when the source fails, and on a clean stop. A block has one preset for all, or one each."""
     on_fail = keys.on_fail or ("preset" if keys.preset else "hold")
     users = [name for name, action in (("on_fail", on_fail), ("on_exit", keys.on_exit)) if action == "preset"]
     if bool(users) != bool(keys.preset):
         name = users[0] if users else "on_fail"
         raise OptionError(name, f'{name} = "preset" and preset = VALUE go together; give both or neither')
-    count = leg.ranges.count
+    count = item.ranges.count
     if len(keys.preset) not in (0, 1, points * count):
         raise OptionError("preset", f"give one value for all, or {points * count}")
-    preset = keys.preset * count if len(keys.preset) == 1 else keys.preset[leg.number : leg.number + count]
+    preset = keys.preset * count if len(keys.preset) == 1 else keys.preset[item.number : item.number + count]
     values = {"hold": (), "zero": (Fraction(0),) * count, "preset": preset}
-    return _packed(values[on_fail], leg.ranges), _packed(values[keys.on_exit], leg.ranges)
+    return _packed(values[on_fail], item.ranges), _packed(values[keys.on_exit], item.ranges)
 
 
 def _packed(values: tuple[Fraction, ...], ranges: RangeMap) -> bytes | None:
@@ -168,13 +168,13 @@ def read_transfers(section: Section, devices: Directory) -> list[TransferSpec]:
     return []
 
 
-def _transfers(section: Section, keys: TransferKeys, source: End, target: End) -> list[TransferSpec]:
+def _transfers(section: Section, keys: TransferKeys, source: RowEnd, target: RowEnd) -> list[TransferSpec]:
     devices = source.directory
     lacking = [end for end in (source, target) if not (end.place.address or devices.points(end.place.name))]
     if lacking or not (source.place.address or target.place.address):
         raise OptionError((lacking or [target])[0].key, "add an address, after the name and a colon")
-    legs = blocks.legs(section, keys, source, target)
-    if max(legs[0].ranges.source_extent, legs[0].ranges.target_extent) > MAX_TRANSFER_BITS:
+    items = blocks.expand(section, keys, source, target)
+    if max(items[0].ranges.source_extent, items[0].ranges.target_extent) > MAX_TRANSFER_BITS:
         raise OptionError("count", f"a transfer copies at most {MAX_TRANSFER_BITS // 16} words; split it")
     if keys.stale_after and keys.stale_after <= keys.every:
         raise OptionError("stale_after", "make it longer than every")
@@ -184,15 +184,15 @@ def _transfers(section: Section, keys: TransferKeys, source: End, target: End) -
     origin = devices[source.place.name]
     if keys.on_plc_stop == "fail" and not (isinstance(origin, DeviceSpec) and origin.driver.tells_mode):
         section.warn("on_plc_stop", f"on_plc_stop has no effect: {source.place.name} does not tell RUN from STOP")
-    statuses = {shift: _status_of(status, shift, devices) for shift in {leg.shift for leg in legs}}
+    statuses = {shift: _status_of(status, shift, devices) for shift in {item.shift for item in items}}
     found: list[TransferSpec] = []
-    for leg in legs:
-        devices.check_range("to", leg.ranges.target, 1, writes=True)
-        signals = statuses[leg.shift], None if found else beat
-        safe = _safe_values(keys, leg, legs[-1].number + 1)
-        padding = 0 if leg.ranges.target.point else leg.padding
-        readable = _may_read(leg.ranges, devices)
-        found.append(TransferSpec(*_fields(leg.ranges), keys, *signals, *safe, len(legs) > 1, padding, readable))
+    for item in items:
+        devices.check_range("to", item.ranges.target, 1, writes=True)
+        signals = statuses[item.shift], None if found else beat
+        safe = _safe_values(keys, item, items[-1].number + 1)
+        padding = 0 if item.ranges.target.point else item.padding
+        readable = _may_read(item.ranges, devices)
+        found.append(TransferSpec(*_fields(item.ranges), keys, *signals, *safe, len(items) > 1, padding, readable))
     return found
 
 
@@ -223,9 +223,9 @@ def check_routes(routes: list[RouteSpec], problems: Problems) -> None:
         else:
             found = list(_overlaps((None, each.target, each.count * each.target_width, each) for each in table))  # type: ignore[arg-type]
         for place, route, other_place, other in found:
-            mend = "give one of them another unit" if whole else "move one, or lower a count"
+            advice = "give one of them another unit" if whole else "move one, or lower a count"
             problems.error(
-                route.locate("serve"), f"{place.text} overlaps {other_place.text} ({other.locate(None)}); {mend}"
+                route.locate("serve"), f"{place.text} overlaps {other_place.text} ({other.locate(None)}); {advice}"
             )
 
 

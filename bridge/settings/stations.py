@@ -13,7 +13,7 @@ from bridge.servers.spec import ServerOptions, ServerSpec
 from bridge.settings import groups, naming
 from bridge.settings.checks import serial_lines
 from bridge.settings.groups import GroupKeys
-from bridge.settings.naming import NamingKeys
+from bridge.settings.naming import PointsSourceKeys
 from bridge.values.ambiguity import maybe_a_bit
 from protocols import bits, registry
 from protocols.adapter import Adapter, Driver
@@ -86,7 +86,7 @@ def _read_builtin(name: str, section: Section, folder: Path) -> BuiltinSpec | No
     except ValueError as error:
         section.error("builtin", f"builtin: {error}")
         return None
-    section.allow_only(cls, NamingKeys, also=["builtin"])
+    section.allow_only(cls, PointsSourceKeys, also=["builtin"])
     settings = section.read(cls)
     names = naming.read(_without(section, cls), folder)  # a profile's keys are for a wire, which a built-in has not
     if (
@@ -109,26 +109,26 @@ def read_devices(
     tables: dict[str, Section], folder: Path
 ) -> tuple[dict[str, DeviceSpec | BuiltinSpec | None], dict[str, Section]]:
     """Every device, with a group as its members, and the table of each."""
-    roll = groups.Roll(tables)
+    found = groups.DeviceList(tables)
     for name, section in tables.items():
         if "builtin" in section.values:
-            roll.add(name, _read_builtin(name, section, folder), section)
+            found.add(name, _read_builtin(name, section, folder), section)
             continue
-        adapter = _adapter(section, LinkSpec, DeviceOptions, NamingKeys, GroupKeys)
+        adapter = _adapter(section, LinkSpec, DeviceOptions, PointsSourceKeys, GroupKeys)
         spec = _read_wired(name, section, adapter, folder) if adapter else None
         ours = _without(section, adapter.driver) if adapter else section
         group = ours.read(GroupKeys)
         if group and adapter:
             groups.check(group, ours, has_units=adapter.has_units)
         if group and group.units:
-            roll.add_group(name, spec, group, section)
+            found.add_group(name, spec, group, section)
         else:
-            roll.add(name, spec if group else None, section)
-    return roll.devices, roll.tables
+            found.add(name, spec if group else None, section)
+    return found.devices, found.tables
 
 
 def _read_wired(name: str, section: Section, adapter: Adapter, folder: Path) -> DeviceSpec | None:
-    section.allow_only(LinkSpec, DeviceOptions, NamingKeys, GroupKeys, adapter.driver, also=["protocol"])
+    section.allow_only(LinkSpec, DeviceOptions, PointsSourceKeys, GroupKeys, adapter.driver, also=["protocol"])
     if names := naming.read(_without(section, adapter.driver), folder):
         section = names.with_keys(section, DeviceOptions, adapter.driver)
     link, options = read_link(section, adapter, folder), section.read(DeviceOptions)
@@ -223,11 +223,11 @@ def _agree(group: list[DeviceSpec], part: str, sections: dict[str, Section]) -> 
 
 def check_claims(claims: list[tuple[str, LinkSpec, Section]]) -> None:
     """No two may listen on one port, or open one serial port."""
-    rivals: dict[object, list[tuple[str, LinkSpec]]] = defaultdict(list)
+    by_port: dict[object, list[tuple[str, LinkSpec]]] = defaultdict(list)
     for own, link, section in claims:
         if link.connect:
             continue
-        earlier = rivals[(link.listen.port, link.listen.udp) if link.listen else link.identity]
+        earlier = by_port[(link.listen.port, link.listen.udp) if link.listen else link.identity]
         for name, other in earlier:
             if _collide(link, other):
                 key = "serial" if link.serial else "listen"

@@ -23,7 +23,7 @@ def describe(frame: bytes, is_request: bool) -> str:
         return name
     try:
         access = bodies.decode(body)
-    except bodies.Refused as error:
+    except bodies.RequestRefused as error:
         return f"{name}: {errors.MEANINGS[error.code]}"
     size = f", {access.blocks[0].size} bytes" if access.kind == CONTINUOUS else ""
     return f"{name} {' '.join(block.name for block in access.blocks)}{size}"

@@ -7,7 +7,7 @@ import attrs
 from protocols.adapter import Notation
 from protocols.model import Address
 from protocols.xgt import names
-from protocols.xgt.families import CONTACTS, FAMILIES, Family
+from protocols.xgt.families import CONTACTS, FAMILIES, CpuFamily
 
 _SHORT = re.compile(r"(ZR|[A-Z])(\d{1,9})(?:\.(\w+)|([A-F]))?", re.ASCII)
 _BIT_OF = re.compile(r"(%(?:ZR|[A-Z])([BWDL])\d+)\.(\d{1,2}|[A-F])", re.ASCII)
@@ -19,7 +19,7 @@ _BIT_AREAS = "PMKFL"  # where XG5000 appends the bit to the word with no dot
 
 @attrs.frozen
 class XgtNotation(Notation):
-    family: Family
+    family: CpuFamily
 
     def parse(self, text: str) -> Address:
         spelled = text.strip().upper()

@@ -7,7 +7,7 @@ import attrs
 from protocols import bits
 from protocols.model import Read, Write
 from protocols.xgt import names
-from protocols.xgt.families import CONTACTS, Family
+from protocols.xgt.families import CONTACTS, CpuFamily
 
 MAX_BLOCKS = 16
 
@@ -36,7 +36,9 @@ class Blocks:
         return b"".join(parts)
 
 
-def _blocks(ranges: Sequence[Read | Write], spans: list[tuple[int, int]], width: int, family: Family) -> Blocks | None:
+def _blocks(
+    ranges: Sequence[Read | Write], spans: list[tuple[int, int]], width: int, family: CpuFamily
+) -> Blocks | None:
     # A value is never cut into blocks: no manual says that the PLC takes them all in the same scan.
     if sum(size for _, size in spans) > MAX_BLOCKS * width or any(width % each.atom for each in ranges):
         return None
@@ -52,7 +54,7 @@ def _widest(spans: list[tuple[int, int]]) -> int:
     return next((width for width in (64, 32, 16) if not any((start | size) % width for start, size in spans)), 1)
 
 
-def for_reads(reads: Sequence[Read], family: Family) -> Blocks | None:
+def for_reads(reads: Sequence[Read], family: CpuFamily) -> Blocks | None:
     """Bits of words are read through their words, which means the same on every family."""
     contacts = {each.area.grain == 1 for each in reads}
     if len(contacts) > 1:
@@ -61,7 +63,7 @@ def for_reads(reads: Sequence[Read], family: Family) -> Blocks | None:
     return _blocks(reads, spans, 1 if True in contacts else _widest(spans), family)
 
 
-def for_writes(writes: Sequence[Write], family: Family) -> Blocks | None:
+def for_writes(writes: Sequence[Write], family: CpuFamily) -> Blocks | None:
     spans = [(each.start, each.size) for each in writes]
     width = 1 if any(each.area.grain == 1 for each in writes) else _widest(spans)
     if width == 1 and any(each.area.name in CONTACTS for each in writes):

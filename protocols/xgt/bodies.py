@@ -13,7 +13,7 @@ TYPE_BITS = {0: 1, 1: 8, 2: 16, 3: 32, 4: 64}
 TYPE_OF_WIDTH = {width: kind for kind, width in TYPE_BITS.items()}
 
 
-class Refused(Exception):
+class RequestRefused(Exception):
     def __init__(self, code: int) -> None:
         self.code = code
 
@@ -69,7 +69,7 @@ def decode(body: bytes) -> Access:
         nonlocal at
         at += size
         if at > len(body):
-            raise Refused(0x76)
+            raise RequestRefused(0x76)
         return body[at - size : at]
 
     def number() -> int:
@@ -77,9 +77,9 @@ def decode(body: bytes) -> Access:
 
     command, kind, _, count = number(), number(), number(), number()
     if kind != CONTINUOUS and kind not in TYPE_BITS:
-        raise Refused(0x02)
+        raise RequestRefused(0x02)
     if not 1 <= count <= (1 if kind == CONTINUOUS else MAX_BLOCKS):
-        raise Refused(0x01)
+        raise RequestRefused(0x01)
     found = [take(number()).decode("latin-1") for _ in range(count)]
     if kind == CONTINUOUS:
         size = number()
@@ -93,7 +93,7 @@ def decode(body: bytes) -> Access:
             return take(size)
         data = take(stated)
         if TYPE_BITS[kind] > 1 or data[1:] != b"\0":  # a bit in two bytes loses nothing
-            raise Refused(0x05)
+            raise RequestRefused(0x05)
         return data[:1]
 
     blocks = (Block(name, size, value(count - n) if command == WRITE else b"") for n, name in enumerate(found, 1))

@@ -14,7 +14,7 @@ from protocols.options import choice, key
 from protocols.xgt import errors, frames, names, requests
 from protocols.xgt.blocks import MAX_BLOCKS, Blocks
 from protocols.xgt.bodies import CONTINUOUS, READ, STATUS, WRITE, Access, Block
-from protocols.xgt.families import AREAS, DIALECT, FAMILIES, Family, family_name
+from protocols.xgt.families import AREAS, DIALECT, FAMILIES, CpuFamily, family_name
 from protocols.xgt.frames import HEADER
 from protocols.xgt.plc import PlcDriver, access_of
 
@@ -77,7 +77,7 @@ class _ForHeader(Native):
 
 
 class XgtClient(ClientCodec):
-    def __init__(self, family: Family, company: bytes = frames.LSIS) -> None:
+    def __init__(self, family: CpuFamily, company: bytes = frames.LSIS) -> None:
         self.framer = frames.XgtFramer()
         self._family = family
         self._company = company

@@ -12,7 +12,7 @@ CONTACTS = {letter: Area(f"{letter} contacts", 1 << 24, grain=1) for letter in "
 
 
 @attrs.frozen
-class Family:
+class CpuFamily:
     name: str
     cpu_info: int
     cpu_type: int
@@ -29,11 +29,11 @@ class Family:
 FAMILIES = {
     family.name: family
     for family in (
-        Family("xgk", 0xA0, 1, iec=False, user_flags=1024),
-        Family("xgb", 0xB0, 2, iec=False, max_bytes=512, hex_bits=True),
-        Family("xec", 0xB4, 2, iec=True, max_bytes=512),
-        Family("xgi", 0xA4, 5, iec=True),
-        Family("xgr", 0xA8, 1, iec=True),
+        CpuFamily("xgk", 0xA0, 1, iec=False, user_flags=1024),
+        CpuFamily("xgb", 0xB0, 2, iec=False, max_bytes=512, hex_bits=True),
+        CpuFamily("xec", 0xB4, 2, iec=True, max_bytes=512),
+        CpuFamily("xgi", 0xA4, 5, iec=True),
+        CpuFamily("xgr", 0xA8, 1, iec=True),
     )
 }
 DEFAULT = FAMILIES["xgk"]  # of a server that names none

@@ -3,7 +3,7 @@
 import re
 
 from protocols.model import Area
-from protocols.xgt.families import AREAS, CONTACTS, Family
+from protocols.xgt.families import AREAS, CONTACTS, CpuFamily
 
 WIDTHS = {"X": 1, "B": 8, "W": 16, "D": 32, "L": 64}
 _LETTERS = {width: letter for letter, width in WIDTHS.items()}
@@ -17,19 +17,19 @@ class NoSuchArea(ValueError):
     pass
 
 
-def label(letter: str, family: Family) -> str:
+def label(letter: str, family: CpuFamily) -> str:
     """What XG5000 calls the area that travels as this letter."""
     return "ZR" if letter == "W" and not family.iec else letter
 
 
-def area_of(letter: str, family: Family) -> Area:
+def area_of(letter: str, family: CpuFamily) -> Area:
     if letter not in family.letters:
         areas = " ".join(label(each, family) for each in family.letters)
         raise NoSuchArea(f"an {family.name.upper()} has no area {letter}; it has {areas}")
     return AREAS[letter]
 
 
-def parse(name: str, family: Family) -> tuple[Area, int, int]:
+def parse(name: str, family: CpuFamily) -> tuple[Area, int, int]:
     """The area, first bit and width of a name."""
     spelled = name.upper()
     if family.iec and len(name) <= MAX_NAME and (dotted := _BIT_OF.fullmatch(spelled)):
@@ -59,7 +59,7 @@ def parse(name: str, family: Family) -> tuple[Area, int, int]:
     return area, start, width
 
 
-def bit_of(name: str, bit: int, family: Family) -> tuple[Area, int]:
+def bit_of(name: str, bit: int, family: CpuFamily) -> tuple[Area, int]:
     """The area and number of one bit of a named byte, word, double word or long word."""
     area, start, width = parse(name, family)
     if area.name in CONTACTS:
@@ -71,12 +71,12 @@ def bit_of(name: str, bit: int, family: Family) -> tuple[Area, int]:
     return area, start + bit
 
 
-def bit_name(area: Area, bit: int, family: Family) -> str:
+def bit_name(area: Area, bit: int, family: CpuFamily) -> str:
     number = f"{bit // 16}{bit % 16:X}" if family.hex_bits and area.grain > 1 else bit
     return f"%{area.name[0]}X{number}"
 
 
-def unit_name(area: Area, bit: int, width: int, family: Family) -> str:
+def unit_name(area: Area, bit: int, width: int, family: CpuFamily) -> str:
     """The name of the `width` bits from `bit` on, which is a multiple of it."""
     return bit_name(area, bit, family) if width == 1 else f"%{area.name}{_LETTERS[width]}{bit // width}"
 

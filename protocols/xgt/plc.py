@@ -14,7 +14,7 @@ from protocols.switching import Effect
 from protocols.xgt import blocks, bodies, names, requests
 from protocols.xgt.addresses import XgtNotation
 from protocols.xgt.blocks import MAX_BLOCKS, Blocks
-from protocols.xgt.bodies import CONTINUOUS, READ, TYPE_OF_WIDTH, WRITE, Access, Block, Refused
+from protocols.xgt.bodies import CONTINUOUS, READ, TYPE_OF_WIDTH, WRITE, Access, Block, RequestRefused
 from protocols.xgt.families import AREAS, CONTACTS, FAMILIES
 
 _CPU_HINT = 'cpu = "xgk" (or xgb, xec, xgi, xgr): the same digits mean other bits on an XGB, so it cannot be guessed'
@@ -23,7 +23,7 @@ _CPU_HINT = 'cpu = "xgk" (or xgb, xec, xgi, xgr): the same digits mean other bit
 def access_of(message: Native) -> Access | None:
     try:
         return bodies.decode(message.body) if bits.to_int(message.body[:2]) in (READ, WRITE) else None
-    except Refused:
+    except RequestRefused:
         return None
 
 
@@ -116,7 +116,7 @@ class PlcDriver(Driver):
     def operations(self, message: Native) -> Sequence[Read | Write]:
         try:
             return requests.operations(access, FAMILIES[self.cpu]) if (access := access_of(message)) else ()
-        except Refused:
+        except RequestRefused:
             return ()
 
     def probe(self) -> Read:

@@ -9,8 +9,8 @@ import attrs
 
 from protocols.model import Cause, Fault, Native, Read, Request, Write
 from protocols.xgt import bodies, errors, names
-from protocols.xgt.bodies import CONTINUOUS, READ, STATUS, TYPE_BITS, WRITE, Access, Block, Refused
-from protocols.xgt.families import DEFAULT, DIALECT, Family
+from protocols.xgt.bodies import CONTINUOUS, READ, STATUS, TYPE_BITS, WRITE, Access, Block, RequestRefused
+from protocols.xgt.families import DEFAULT, DIALECT, CpuFamily
 
 _LONGEST_BODY = 1500
 _BAD_VALUE = 0xE3
@@ -31,37 +31,37 @@ def refusal(code: int) -> Fault:
     return Refusal(_CAUSES.get(code, Cause.VALUE), errors.MEANINGS[code], error=code)
 
 
-def _operation(access: Access, block: Block, family: Family) -> Read | Write:
+def _operation(access: Access, block: Block, family: CpuFamily) -> Read | Write:
     try:
         area, start, width = names.parse(block.name, family)
     except names.NoSuchArea:
-        raise Refused(0x03) from None
+        raise RequestRefused(0x03) from None
     except ValueError:
-        raise Refused(0x11) from None
+        raise RequestRefused(0x11) from None
     if width not in ((8, 16) if access.kind == CONTINUOUS else (TYPE_BITS[access.kind],)):
-        raise Refused(0x12)
+        raise RequestRefused(0x12)
     size = 1 if width == 1 else block.size * 8
     if start + size > area.size:
-        raise Refused(0x04)
+        raise RequestRefused(0x04)
     if access.command == READ:
         return Read(area, start, size)
     if width == 1 and block.data[0] > 1:
-        raise Refused(_BAD_VALUE)  # sources disagree on what such a byte means, and a wrong bit moves a machine
+        raise RequestRefused(_BAD_VALUE)  # sources disagree on what such a byte means, and a wrong bit moves a machine
     return Write(area, start, size, block.data)
 
 
-def operations(access: Access, family: Family) -> tuple[Read | Write, ...]:
-    """Raises Refused."""
+def operations(access: Access, family: CpuFamily) -> tuple[Read | Write, ...]:
+    """Raises RequestRefused."""
     return tuple(_operation(access, block, family) for block in access.blocks)
 
 
-def _access(body: bytes, family: Family) -> Access:
+def _access(body: bytes, family: CpuFamily) -> Access:
     access = bodies.decode(body)
     size = access.blocks[0].size
     if not 1 <= size <= family.max_bytes:
-        raise Refused(0x05 if size else _BAD_VALUE)
+        raise RequestRefused(0x05 if size else _BAD_VALUE)
     if len(body) > _LONGEST_BODY:
-        raise Refused(0x06)
+        raise RequestRefused(0x06)
     return access
 
 
@@ -72,7 +72,7 @@ def _by_byte(access: Access) -> Access:
     return attrs.evolve(access, blocks=(attrs.evolve(access.blocks[0], name=f"%{found[1]}B{int(found[2]) * 2}"),))
 
 
-def decode(body: bytes, family: Family | None) -> Request:
+def decode(body: bytes, family: CpuFamily | None) -> Request:
     """With no family, nothing says what the names mean to the client, so a whole-unit route leaves them to its PLC."""
     if len(body) < 2:
         return Request(None, body, fault=refusal(0x76))
@@ -87,5 +87,5 @@ def decode(body: bytes, family: Family | None) -> Request:
             # Without stray bytes and misstated sizes, so that the PLC gets just what was checked here.
             native = Native(DIALECT, body[:8] + _by_byte(access).encode()[8:], command == WRITE)
         return Request(None, body, operations(access, family or DEFAULT), native=native)
-    except Refused as error:
+    except RequestRefused as error:
         return Request(None, body, fault=refusal(error.code), native=native)

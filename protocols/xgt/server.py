@@ -12,7 +12,7 @@ from protocols.options import boolean, choice, integer, key
 from protocols.xgt import bodies, errors, frames, requests
 from protocols.xgt.addresses import XgtNotation
 from protocols.xgt.bodies import READ, STATUS
-from protocols.xgt.families import DEFAULT, FAMILIES, Family
+from protocols.xgt.families import DEFAULT, FAMILIES, CpuFamily
 from protocols.xgt.frames import HEADER
 from protocols.xgt.requests import Refusal, refusal
 
@@ -35,7 +35,7 @@ _decode_read = lru_cache(maxsize=4096)(_decode)
 class XgtServer(ServerCodec):
     tells_mode = True
 
-    def __init__(self, family: Family | None, *, strict_bcc: bool = False, plc_info: int | None = None) -> None:
+    def __init__(self, family: CpuFamily | None, *, strict_bcc: bool = False, plc_info: int | None = None) -> None:
         self.framer = frames.XgtFramer()
         self._family = family or DEFAULT
         self._cpu = family.name if family else None

@@ -15,7 +15,7 @@ from bridge.servers.spec import ServerOptions
 from bridge.settings.config import ConsoleKeys
 from bridge.settings.groups import GroupKeys
 from bridge.settings.load import load
-from bridge.settings.naming import NamingKeys
+from bridge.settings.naming import PointsSourceKeys
 from bridge.settings.points import PointKeys
 from bridge.smh250.settings import ModeKeys, NetworkKeys, PortKeys
 from bridge.transfers.spec import TransferKeys
@@ -31,7 +31,7 @@ PAGES = [*READMES, *sorted((ROOT / "docs").glob("*.md"))]
 PROTOCOL_KEYS = [part for adapter in (TCP, RTU, ASCII, XGT, CNET) for part in (adapter.face, adapter.driver)]
 TABLES = {
     "configuration": [LinkSpec, ServerOptions, DeviceOptions, RouteKeys, TransferKeys, *PROTOCOL_KEYS],
-    "points": [PointKeys, GroupKeys, NamingKeys],
+    "points": [PointKeys, GroupKeys, PointsSourceKeys],
     "mqtt": [MqttKeys, PublishKeys],
     "console": [ConsoleKeys],
     "operations": [WebSpec],

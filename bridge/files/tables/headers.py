@@ -23,7 +23,7 @@ _CERTAIN = {
     "every": "interval pollinterval pollinginterval period scanrate 주기 폴링주기 통신주기",
 }
 # These are about a key, but may count, divide or say yes the other way round.
-_DOUBTFUL = {
+_AMBIGUOUS = {
     "type": "format dataformat encoding signed 형식 포맷 부호",
     "swap": "endian endianness byteswap wordswap swapbytes swapwords order 엔디안 엔디언 바이트스왑 워드스왑",
     "scale": "scalefactor scaling factor gain divisor divider resolution ratio decimals decimalplaces "
@@ -57,7 +57,7 @@ def required(keys: type) -> frozenset[str]:
 
 @cache
 def _names(keys: type, certain: bool) -> dict[str, str]:
-    table = dict(_CERTAIN if certain else _DOUBTFUL)
+    table = dict(_CERTAIN if certain else _AMBIGUOUS)
     if certain == ("unit" in text_columns(keys)):
         table["unit"] = _MEASURE if certain else _STATION
     names = {word: key for key, words in table.items() if key in keys_of(keys) for word in words.split()}
@@ -100,9 +100,9 @@ def judge(name: str, cells: list[object], taken: Sequence[str], keys: type) -> t
             return None, f"the column {name!r} is NOT APPLIED: the address alone decides, as in ir10 or hr10.3"
         if likely in taken:
             return None, f"the column {name!r} is NOT APPLIED: the column {likely} alone decides; remove one of them"
-        mend = f"rename it to {likely}, with values as {likely} takes them"
+        advice = f"rename it to {likely}, with values as {likely} takes them"
         if likely == "type" and "count" in taken:
-            mend += " and count in values, not words"
-        return None, f"the column {name!r} is NOT APPLIED, so every row has the default {likely}; {mend}"
+            advice += " and count in values, not words"
+        return None, f"the column {name!r} is NOT APPLIED, so every row has the default {likely}; {advice}"
     guess = meant(name, keys_of(keys))
     return None, f"the column {name!r} is ignored" + (f"; did you mean {guess}?" if guess else "")

@@ -158,16 +158,16 @@ def _reads(device: DeviceSpec, every: float, wanted: list[Group]) -> list[Sent]:
 
 def _transactions(device: DeviceSpec, wanted: list[Read]) -> list[tuple[Exchange, list[Read]]]:
     """Each with the reads that share it. A read that goes by itself is not listed."""
-    company: dict[Read, list[Read]] = defaultdict(list)
+    wanted_by: dict[Read, list[Read]] = defaultdict(list)
     found: list[tuple[Exchange, list[Read]]] = []
     for read in wanted:
         parts = planner.fetches(device, read)
         if len(parts) == 1 and device.options.share_reads:
-            company[parts[0]].append(read)
+            wanted_by[parts[0]].append(read)
         else:
             found += [(device.driver.read(part), []) for part in parts]
-    for each in planner.plan_reads(device, company, LearnedLimits(), ASSUMED_TURNAROUND):
-        found.append((each.exchange, [read for run in each.runs for part in run.parts for read in company[part]]))
+    for each in planner.plan_reads(device, wanted_by, LearnedLimits(), ASSUMED_TURNAROUND):
+        found.append((each.exchange, [read for run in each.runs for part in run.parts for read in wanted_by[part]]))
     return found
 
 

@@ -54,14 +54,14 @@ def find(
     feeders = [range(bisect_right(ends, start), bisect_left(starts, end)) for start, end in sources]
 
     loops = []
-    for ring in _rings(feeders):
-        loop = [rows[node] for node in reversed(ring)]
+    for cycle in _cycles(feeders):
+        loop = [rows[node] for node in reversed(cycle)]
         first = loop.index(min(loop))
         loops.append(loop[first:] + loop[:first])
     return [[transfers[row] for row in loop] for loop in sorted(loops)]
 
 
-def _rings(edges: list[range]) -> Iterator[list[int]]:
+def _cycles(edges: list[range]) -> Iterator[list[int]]:
     """A depth-first search that steps over finished nodes in one go, since ranges may hold n * n edges in all."""
     onward = list(range(len(edges) + 1))  # a node's own number until it is finished, and then a higher one
 
@@ -80,11 +80,11 @@ def _rings(edges: list[range]) -> Iterator[list[int]]:
             dead_end = path.pop()
             onward[dead_end] = dead_end + 1
         elif node in depths:
-            ring = path[depths[node] :]
+            cycle = path[depths[node] :]
             del path[depths[node] :]
-            for each in ring:
+            for each in cycle:
                 onward[each] = each + 1
-            yield ring
+            yield cycle
         else:
             depths[node] = len(path)
             path.append(node)

@@ -11,9 +11,9 @@ from protocols.model import Area, Cause, Fault, Native, Read, Result, Trouble
 from protocols.options import boolean, key
 from protocols.xgt import bodies, names, requests
 from protocols.xgt.blocks import MAX_BLOCKS, Blocks
-from protocols.xgt.bodies import CONTINUOUS, READ, Access, Block, Refused
+from protocols.xgt.bodies import CONTINUOUS, READ, Access, Block, RequestRefused
 from protocols.xgt.cnet import errors, frames
-from protocols.xgt.cnet.fields import MAX_BYTES, Command, from_text
+from protocols.xgt.cnet.fields import MAX_BYTES, CnetCommand, from_text
 from protocols.xgt.cnet.frames import ACK, ENQ, LONGEST
 from protocols.xgt.families import AREAS, FAMILIES
 from protocols.xgt.plc import PlcDriver, access_of
@@ -24,7 +24,7 @@ _REQUESTS = Trouble("framing", "another master sends requests here; a line takes
 Finish = Callable[[Sequence[bytes]], bytes]
 
 
-def _parse(head: bytes, command: Command, finish: Finish, reply: bytes) -> Result:
+def _parse(head: bytes, command: CnetCommand, finish: Finish, reply: bytes) -> Result:
     """`reply` is ACK or NAK, then the body. Its letter must have the case that was sent, or no BCC may be checked."""
     text = reply[4:].decode("ascii")
     if reply[1:2] == head[:1] and reply[2:4].upper() == head[1:]:
@@ -71,11 +71,11 @@ class CnetDriver(PlcDriver):
         return min(self.limit(area, True), (LONGEST - self.wire_size(7 + name)) // 4 * 16)
 
     def fits(self, access: Access) -> bool:
-        command = Command.of(access)
+        command = CnetCommand.of(access)
         return self.wire_size(3 + max(len(command.fields), command.reply_size)) <= LONGEST
 
     def _exchange(self, access: Access, finish: Finish) -> Exchange:
-        command = Command.of(access)
+        command = CnetCommand.of(access)
         head = (command.name[0].lower() if self.bcc else command.name[0]) + command.name[1:]
         parse = partial(_parse, head.encode(), command, finish)
         return Exchange((head + command.fields).encode(), parse, 3 + command.reply_size, command.writes)
@@ -100,14 +100,14 @@ class CnetDriver(PlcDriver):
             return requests.refusal(0x78)
         try:
             access = attrs.evolve(asked, blocks=tuple(self._flat(asked, block) for block in asked.blocks))
-        except Refused as error:
+        except RequestRefused as error:
             return requests.refusal(error.code)
         if access.size > self.limit(AREAS["M"], message.writes) or not self.fits(access):
             return requests.refusal(0x05)
         return self._exchange(access, partial(bodies.reply, access))
 
     def _flat(self, access: Access, block: Block) -> Block:
-        """Under a name that Cnet can carry: short, and with no dots. Raises Refused."""
+        """Under a name that Cnet can carry: short, and with no dots. Raises RequestRefused."""
         family = FAMILIES[self.cpu]
         (place,) = requests.operations(attrs.evolve(access, blocks=(block,)), family)
         if access.kind == CONTINUOUS:

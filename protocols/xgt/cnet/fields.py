@@ -37,7 +37,7 @@ def _renamed(name: str, letter: str) -> str | None:
 
 
 @attrs.frozen
-class Command:
+class CnetCommand:
     """RSS, WSS, RSB or WSB."""
 
     writes: bool
@@ -46,7 +46,7 @@ class Command:
     blocks: tuple[Block, ...]
 
     @classmethod
-    def of(cls, access: Access) -> "Command":
+    def of(cls, access: Access) -> "CnetCommand":
         """A continuous access goes by words where it can, which is what manuals show."""
         writes, first = access.command == WRITE, access.blocks[0]
         if access.kind != CONTINUOUS:
@@ -110,7 +110,7 @@ class Command:
         return values
 
 
-class _Reader:
+class _FieldReader:
     def __init__(self, text: str) -> None:
         self.rest = text
 
@@ -144,9 +144,9 @@ class _Reader:
         return data
 
 
-def parse(text: str) -> Command:
+def parse(text: str) -> CnetCommand:
     """From the command letter on. Raises Rejected."""
-    name, reader = text[:3].upper(), _Reader(text[3:])
+    name, reader = text[:3].upper(), _FieldReader(text[3:])
     if name not in ("RSS", "WSS", "RSB", "WSB"):
         raise Rejected(MALFORMED)
     writes, continuous = name[0] == "W", name[2] == "B"
@@ -165,4 +165,4 @@ def parse(text: str) -> Command:
         blocks.append(Block(variable, size, reader.data(values, width) if writes else b""))
     if reader.rest:
         raise Rejected(0x1234)
-    return Command(writes, continuous, first, tuple(blocks))
+    return CnetCommand(writes, continuous, first, tuple(blocks))

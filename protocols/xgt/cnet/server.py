@@ -13,7 +13,7 @@ from protocols.xgt import bodies, requests
 from protocols.xgt.addresses import XgtNotation
 from protocols.xgt.cnet import errors, fields, frames
 from protocols.xgt.cnet.errors import MALFORMED, OUTSIDE, TOO_LONG, Rejected
-from protocols.xgt.cnet.fields import Command
+from protocols.xgt.cnet.fields import CnetCommand
 from protocols.xgt.cnet.frames import ACK, ENQ, LONGEST, NAK
 from protocols.xgt.families import DEFAULT, FAMILIES
 
@@ -23,10 +23,10 @@ SLOTS = 16
 @attrs.frozen(eq=False)
 class _Asked(Request):
     unicast: bool = True
-    command: Command | None = None
+    command: CnetCommand | None = None
 
 
-def _fault(request: Request, command: Command) -> Fault | None:
+def _fault(request: Request, command: CnetCommand) -> Fault | None:
     """FEnet has one code for a name that is misspelt and for one past its area's end."""
     is_well_spelt = all(block.name[3:].isdigit() for block in command.blocks)
     if request.fault and errors.code_of(request.fault) == MALFORMED and is_well_spelt:
