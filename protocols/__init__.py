@@ -1,3 +1,3 @@
-"""The wires: the neutral request model, the adapter interface, links and the protocols themselves."""
+"""The protocols, the neutral request model in which they meet, and the adapter interface. Nothing here does I/O."""
 
 __version__ = "1.1.0"

@@ -1,4 +1,9 @@
-"""The interface that a protocol implements. Nothing behind it does I/O: bytes in, values out."""
+"""The interface that a protocol implements. Nothing behind it does I/O: it takes bytes and returns values.
+
+An `Adapter` names the two roles of a protocol. As a server, a `Face` holds its settings and makes a `ServerCodec` for
+each connection. As a client, a `Driver` holds a device's settings, turns reads and writes into `Exchange`s, and makes a
+`ClientCodec` for each connection. Each codec has a `Framer`, and both roles have a `Notation` for addresses.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Generator, Hashable, Sequence
@@ -15,7 +20,7 @@ class Notation(ABC):
 
     @abstractmethod
     def parse(self, text: str) -> Address:
-        """Raises a ValueError that says the mend."""
+        """Raises a ValueError whose message says how to write the address."""
 
     @abstractmethod
     def format(self, address: Address) -> str:
@@ -57,26 +62,26 @@ class Framer(ABC):
         return []
 
     def flush(self) -> Trouble:
-        """Give up on the buffer."""
+        """Discard the unfinished frame in `buffer`, and describe it."""
         data, self.buffer = self.buffer, b""
         return Trouble("partial", "a frame was cut short", data, fatal=True)
 
 
 class ServerCodec(ABC):
     framer: Framer
-    tells_mode: ClassVar[bool] = False  # whether replies say RUN or STOP; if so, `mode` is set before each `encode`
-    mode: str | None = None  # "stop", "error" or "debug", if the request reached a PLC in that mode
+    tells_mode: ClassVar[bool] = False  # If replies say RUN or STOP, the bridge sets `mode` before each `encode`.
+    mode: str | None = None  # It is "stop", "error" or "debug" if the request reached a PLC in that mode.
 
     @abstractmethod
     def decode(self, frame: bytes) -> Request | None:
-        """None for a frame that is not a request."""
+        """The request in a frame, or None if the frame is not a request."""
 
     @abstractmethod
     def encode(self, frame: bytes, request: Request, outcome: Outcome) -> bytes:
         """The reply to the request that came in `frame`."""
 
     def announce(self, unit: int, message: Native) -> bytes:
-        """A frame that nobody asked for; empty where the protocol has none."""
+        """The frame for a message that no client asked for. It is empty if the protocol has none."""
         return b""
 
 
@@ -90,13 +95,15 @@ class Exchange:
     writes: bool = False
 
 
-@attrs.define  # one is made for every frame, and a frozen one takes three times as long to make
+# It is not frozen, because one is made for every frame, and a frozen one takes three times as long to make.
+@attrs.define
 class Reply:
-    key: Hashable  # as `ClientCodec.encode` gave it; None for a frame that can answer nothing
+    # This is what `ClientCodec.encode` returned for the request, or None if the frame can answer nothing.
+    key: Hashable
     unit: int | None
     body: bytes
     trouble: Trouble | None = None
-    mode: str | None = None  # a PLC's "run", "stop", "error" or "debug", where its replies tell
+    mode: str | None = None  # It is "run", "stop", "error" or "debug", if the PLC's replies tell.
 
 
 class ClientCodec(ABC):
@@ -127,7 +134,7 @@ class Face(ABC):
         """A codec for one connection. `serves` tells our units from others on a shared bus."""
 
     def whole_unit_warning(self, device: Notation) -> str | None:
-        """What these settings leave in doubt if the server is routed whole to such a device, and the mend."""
+        """A warning, with advice, if these settings are ambiguous when the server is routed whole to such a device."""
         return None
 
 
@@ -142,7 +149,8 @@ class Driver(ABC):
     max_read: int | None = key(integer(1, 65535), None)
     max_write: int | None = key(integer(1, 65535), None)
 
-    guesses: ClassVar[tuple[dict[str, object], ...]] = ()  # for required keys, where a one-off command gives none
+    # A one-off command tries these values for the required keys that it was not given.
+    guesses: ClassVar[tuple[dict[str, object], ...]] = ()
     pipelines: ClassVar[bool] = False  # whether devices are known to take a request before the last is answered
     reads_freely: ClassVar[bool] = False  # whether reading a word that nobody asked for is always harmless
     tells_mode: ClassVar[bool] = False  # whether replies have a `mode`
@@ -183,18 +191,21 @@ class Driver(ABC):
 
     @abstractmethod
     def read(self, read: Read) -> Exchange:
-        """`read` is whole grains of its area, and within the limit."""
+        """The exchange for a read, which is a whole number of its area's grains and within `limit`."""
 
     @abstractmethod
     def write(self, write: Write) -> Steps:
-        """Yield the exchanges that change exactly these bits, each being sent the data of its reply."""
+        """Yield the exchanges that change exactly these bits.
+
+        Each `yield` returns the data of that exchange's reply.
+        """
 
     def gather(self, reads: Sequence[Read]) -> Exchange | None:
         """Scattered ranges in one exchange, if they fit one. Its data is theirs in order, each in whole bytes."""
         return None
 
     def scatter(self, writes: Sequence[Write]) -> Exchange | None:
-        """One exchange that changes exactly these bits, if they fit one. None has a mask."""
+        """One exchange that does all these writes, or None if they do not fit one. The writes have no masks."""
         return None
 
     def native(self, message: Native) -> Exchange | Fault:
@@ -205,6 +216,7 @@ class Driver(ABC):
         return ()
 
     def wire_size(self, body_size: int) -> int:
+        """The size in bytes of the frame that carries a body."""
         return body_size
 
     def probe(self) -> Read | None:
@@ -233,12 +245,12 @@ class Adapter:
     has_units: bool = False
     usual_units: range = range(1, 248)  # where a scan looks
     numbered: bool = False  # whether clients match replies by an id, so that one reply may overtake another
-    pipelines: bool = False  # whether, even if they do not, a client may send several requests and expect every reply
+    pipelines: bool = False  # Even without ids, a client may send several requests at once and expect every reply.
     port: int | None = None
     udp_port: int | None = None
     tls_port: int | None = None
     keep_alive: float | None = None  # probe an idle connection this often, unless the device says otherwise
-    not_on_serial: str = ""  # why the protocol cannot be used on a serial line
-    data_bits: int = 0  # the fewest in a serial character that can carry it
+    not_on_serial: str = ""  # If it cannot be used on a serial line, this says why.
+    data_bits: int = 0  # A serial character needs at least this many data bits to carry it.
     dissector: str = ""  # Wireshark's name for it
     for_dissector: Callable[[bytes], bytes] = bytes  # a frame as that dissector reads it

@@ -22,12 +22,14 @@ def pack(states: Sequence[int]) -> bytes:
 
 
 def take(data: bytes | bytearray, start: int, size: int) -> bytes:
+    """`size` bits from bit `start` on, moved down to bit 0."""
     if not (start | size) & 7:
         return bytes(data[start >> 3 : (start + size) >> 3])
     return to_bytes(to_int(data[start >> 3 : (start + size + 7) >> 3]) >> (start & 7), size)
 
 
 def put(memory: bytearray, start: int, size: int, data: bytes, mask: int | None = None) -> None:
+    """Store `size` bits at bit `start`. With a mask, only the bits that it has are changed."""
     first, last, shift = start >> 3, (start + size + 7) >> 3, start & 7
     change = (ones(size) if mask is None else mask) << shift
     value = to_int(memory[first:last]) & ~change | to_int(data) << shift & change
@@ -57,7 +59,7 @@ def widen(start: int, size: int, grain: int) -> tuple[int, int]:
 
 
 def chunks(start: int, size: int, limit: int, atom: int = 1) -> Iterator[tuple[int, int]]:
-    """Cut a range into parts of at most `limit`, never inside an atom."""
+    """Cut a range into parts of at most `limit` bits, at multiples of `atom`. One atom may exceed the limit."""
     step = max(limit - limit % atom, atom)
     for at in range(start, start + size, step):
         yield at, min(step, start + size - at)

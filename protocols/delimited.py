@@ -11,7 +11,7 @@ class DelimitedFramer(Framer):
     frame: re.Pattern[bytes]
     starts: bytes  # the characters that may begin a frame
     longest: int
-    title: str  # of the protocol
+    title: str  # This is the protocol's name, for messages.
 
     @abstractmethod
     def checked(self, frame: bytes) -> bytes | Trouble: ...
@@ -28,6 +28,7 @@ class DelimitedFramer(Framer):
                 found.append(self.noise(data[at : match.start()]))
             found.append(self.checked(match[0]))
             at = match.end()
+        # The last start character may begin a frame that is still coming, unless it is too far back for that.
         keep = max(data.rfind(start, max(at, len(data) - self.longest)) for start in self.starts)
         keep = len(data) if keep < 0 else keep
         if keep > at:

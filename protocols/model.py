@@ -15,9 +15,9 @@ class Area:
 
     name: str
     size: int
-    grain: int  # the fewest bits that a device reads
+    grain: int  # A device reads at least this many bits: 1 for coils, 16 for registers.
     high_word_first: bool = False
-    overlaid: bool = False  # a device may show the same memory through another area too
+    overlaid: bool = False  # A device may show the same memory through another area too.
 
 
 @attrs.frozen
@@ -32,7 +32,7 @@ class Read:
     area: Area
     start: int
     size: int
-    atom: int = 1  # a request that must be split is cut only at multiples of this
+    atom: int = 1  # This is the size of one value. A request is split only at multiples of it.
 
     def overlaps(self, other: "Read | Write") -> bool:
         return (
@@ -53,12 +53,12 @@ class Write:
 
 @attrs.frozen
 class Native:
-    """A message that only a device of the same dialect understands."""
+    """A message that is passed on unchanged, to a device of the same dialect (family of protocols)."""
 
     dialect: str
     body: bytes
-    writes: bool = True  # also for whatever cannot be classified
-    verbatim: bool = False  # neither it nor its reply is to be judged
+    writes: bool = True  # A message that cannot be classified counts as a write.
+    verbatim: bool = False  # Neither it nor its reply is checked against the function's usual shape.
 
 
 class Cause(enum.Enum):
@@ -116,8 +116,9 @@ class Request:
     native: Native | None = None  # what a whole-unit route passes on instead, if its device speaks the dialect
     broadcast: bool = False
     trouble: Trouble | None = None
-    verbatim: Native | None = None  # the same, for a device that takes even what `fault` refuses
-    unicast: bool = False  # its unit is one station, even if that number is a broadcast in another protocol
+    # This takes the place of `native` for a device that accepts even the requests which `fault` refuses.
+    verbatim: Native | None = None
+    unicast: bool = False  # Its unit is one station, even if that number is a broadcast in another protocol.
     writes: bool = attrs.field(init=False)
 
     @writes.default
@@ -137,4 +138,4 @@ class Notice:
     changed: tuple[Read, ...]
     values: tuple[Write, ...] = ()
     message: Native | None = None  # for the clients of whole-unit routes
-    understood: bool = True  # if not, it is also counted as a stray frame
+    understood: bool = True  # If this is false, the frame is also counted as a stray one.

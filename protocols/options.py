@@ -1,4 +1,4 @@
-"""Settings declared as attrs fields. A parser returns the value or raises a ValueError that says the mend."""
+"""Settings declared as attrs fields. A parser returns the value, or raises a ValueError that says what to write."""
 
 import difflib
 import math
@@ -17,7 +17,7 @@ Report = Callable[[str | None, str], None]
 
 
 class OptionError(ValueError):
-    """Raised by a settings class whose keys do not fit together, to blame one of them."""
+    """Raised by a settings class whose keys do not fit together. The error is reported at the key `name`."""
 
     def __init__(self, name: str, message: str) -> None:
         super().__init__(message)
@@ -60,7 +60,10 @@ def read_options(cls: type[T], table: Mapping[str, object], report: Report) -> T
 
 
 def _one_slip(word: str, name: str) -> bool:
-    """A character dropped, added, mistyped or exchanged with the next. Another digit is another thing, not a slip."""
+    """Whether one character was dropped, added, mistyped or swapped with the next.
+
+    A different digit does not count, since meter1 and meter2 are different things.
+    """
     if abs(len(word) - len(name)) > 1:
         return False
     at = next(at for at in range(len(word) + 1) if at == len(word) or word[at] != name[at : at + 1])
@@ -73,7 +76,7 @@ def _one_slip(word: str, name: str) -> bool:
 
 
 def meant(word: str, known: Iterable[str]) -> str | None:
-    """The one name that `word` is a slip for. Words that merely look alike, as udp and tcp do, mean other things."""
+    """The one known name that `word` is a typing mistake for. Words that only look alike, as udp and tcp, are not."""
     plain = {re.sub(r"[\s_-]", "", name).lower(): name for name in known}
     word = re.sub(r"[\s_-]", "", word).lower()
     close = [word] if word in plain else [name for name in plain if _one_slip(word, name)]
@@ -81,7 +84,7 @@ def meant(word: str, known: Iterable[str]) -> str | None:
 
 
 def nearest(word: str, known: Iterable[str]) -> str:
-    """The mend for a word that is not one of `known`."""
+    """Advice for a word that is not one of `known`."""
     names = list(dict.fromkeys(known))
     if guess := meant(word, names):
         return f"did you mean {guess}?"
@@ -169,7 +172,8 @@ def show_duration(seconds: float) -> str:
 
 def choice(*names: str) -> Parser[str]:
     def parse(value: object) -> str:
-        word = unicodedata.normalize("NFKC", str(value)).strip().lower()  # a Korean keyboard may type full-width
+        # A Korean keyboard may type full-width letters.
+        word = unicodedata.normalize("NFKC", str(value)).strip().lower()
         if word not in names:
             raise ValueError(f"{value!r} is not known; {nearest(word, names)}")
         return word

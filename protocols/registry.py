@@ -1,4 +1,4 @@
-"""Finds adapters, built-ins and parts through entry points, ours like anyone else's."""
+"""Finds adapters, built-ins and parts through entry points. Our own are found in the same way as plug-ins."""
 
 from functools import cache
 from importlib.metadata import EntryPoint, entry_points

@@ -15,7 +15,7 @@ class SizedFramer(Framer):
 
     def feed(self, data: bytes) -> list[bytes | Trouble]:
         if not self.buffer and len(data) >= self.header and self.measure(data, 0) == len(data):
-            return [data]  # as nearly always
+            return [data]  # Nearly always, one read brings exactly one frame.
         data = self.buffer + data
         found: list[bytes | Trouble] = []
         at, end = 0, len(data)

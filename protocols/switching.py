@@ -11,7 +11,7 @@ from typing import Generic, TypeVar
 import attrs
 
 T = TypeVar("T")
-MOST_SPLIT = 32  # bits; a split can cost a request for each
+MOST_SPLIT = 32  # At most this many bits are split up, since each may then need a request of its own.
 
 
 class Effect(enum.IntEnum):
@@ -30,12 +30,12 @@ class Effect(enum.IntEnum):
 
 @attrs.frozen
 class Switching(Generic[T]):
-    """The bits that one request sets, and their values. `place` is the caller's own."""
+    """The bits that one request sets (`mask`), and their values. The caller uses `place` to identify the request."""
 
     place: T
     mask: int
     value: int
-    divisible: bool = True  # false if the bits may be one number
+    divisible: bool = True  # It is false if the bits may be the digits of one number.
 
     @property
     def effect(self) -> Effect:
@@ -43,7 +43,11 @@ class Switching(Generic[T]):
 
 
 def off_first(requests: Sequence[Switching[T]]) -> list[Switching[T]]:
-    """One request that does both can stand in the middle. Any others that do both are split in two, if they are few."""
+    """Order the requests so that no bit turns on before all that must turn off have done so.
+
+    One request that does both can stand in the middle. Any others that do both are split into an off and an on request,
+    unless they are indivisible or have more than MOST_SPLIT bits between them.
+    """
     mixed = [at for at, each in enumerate(requests) if each.effect is Effect.BOTH]
     mixed.sort(key=lambda at: (not requests[at].divisible, requests[at].mask.bit_count()))
     split = {at for at in mixed[:-1] if requests[at].divisible}

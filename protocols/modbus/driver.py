@@ -42,7 +42,8 @@ def _parse_acknowledgement(expected: bytes, pdu: bytes) -> Result:
 
 def _parse_native(request: bytes, pdu: bytes) -> Result:
     code = request[0]
-    head = request[: {8: 3, 21: MAX_PDU, 22: 7, 43: 2}.get(code, 1)]
+    repeated = {8: 3, 21: MAX_PDU, 22: 7, 43: 2}.get(code, 1)  # The reply begins with this much of the request.
+    head = request[:repeated]
     if code == 23:
         head += bytes([request[4] * 2])
     return pdu if pdu.startswith(head) and reply_size(pdu) in (None, len(pdu)) else _failure(code, pdu)
@@ -84,6 +85,7 @@ class ModbusDriver(Driver):
         return Exchange(struct.pack(">BHH", code, read.start // grain, read.size // grain), parse, 2 + count)
 
     def write(self, write: Write) -> Steps:
+        """Write exactly the bits of the mask. A register that is changed only in part needs requests of its own."""
         area = write.area
         if area not in MAX_WRITE:
             return Fault(Cause.READ_ONLY, f"Modbus cannot write the {area.name} table")
@@ -91,7 +93,8 @@ class ModbusDriver(Driver):
         value = bits.to_int(write.data) << write.start - start
         mask = (bits.ones(write.size) if write.mask is None else write.mask) << write.start - start
         is_bits = area is COIL or any((at | length) % 8 for at, length in bits.runs(mask))
-        requests: list[Switching[int]] = []  # each with its offset, from which its mask and value count
+        # Each request's `place` is its offset in the write, from which its mask and value count.
+        requests: list[Switching[int]] = []
         if area is HR:
             for at in range(0, size, 16):
                 change = mask >> at & 0xFFFF
@@ -101,7 +104,9 @@ class ModbusDriver(Driver):
         for run in bits.runs(mask):
             for at, length in bits.chunks(*run, self.limit(area, True), write.atom):
                 requests.append(Switching(at, bits.ones(length), value >> at & bits.ones(length), area is COIL))
-        for each in off_first(requests) if is_bits and len(requests) > 1 else requests:
+        if is_bits and len(requests) > 1:
+            requests = off_first(requests)
+        for each in requests:
             if area is HR and each.mask & 0xFFFF != 0xFFFF:
                 yield from self._change_bits(start + each.place, each.value & each.mask, each.mask)
                 continue
@@ -110,11 +115,12 @@ class ModbusDriver(Driver):
         return b""
 
     def _change_bits(self, start: int, value: int, change: int) -> Generator[Exchange, bytes, None]:
+        """Change some bits of one register: by FC 22 if the device has it, or else by a read and a write."""
         if self.mask_write:
             yield _acknowledged(struct.pack(">BHHH", 22, start // 16, change ^ 0xFFFF, value))
         else:
-            now = bits.to_int((yield self.read(Read(HR, start, 16))))
-            yield self._write_whole(HR, start, 16, now & ~change | value, None)
+            data = yield self.read(Read(HR, start, 16))
+            yield self._write_whole(HR, start, 16, bits.to_int(data) & ~change | value, None)
 
     def _write_whole(self, area: Area, start: int, size: int, value: int, single: bool | None) -> Exchange:
         if self.write_function != "keep":

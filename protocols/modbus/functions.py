@@ -104,7 +104,8 @@ def _mask_write(pdu: bytes) -> Operations:
 
 
 def _write_then_read(pdu: bytes) -> Operations:
-    _check_quantity(int.from_bytes(pdu[3:5]), MAX_READ[HR])  # both quantities come before either address
+    # The specification checks both quantities before either address.
+    _check_quantity(int.from_bytes(pdu[3:5]), MAX_READ[HR])
     return (_write_block(HR, pdu[5:], 121), *_read(HR, pdu))
 
 
@@ -115,7 +116,8 @@ class Function:
     reply_size: Size
     decode: Callable[[bytes], Operations] | None = None
     repeats: int = 0  # the reply is this many bytes of the request
-    neutral: bool = False  # the operations say all that the request does
+    # Its reads and writes say all that it does, so it need never be passed on as a native message.
+    neutral: bool = False
 
 
 FUNCTIONS = {
@@ -152,7 +154,7 @@ def reply_size(pdu: bytes) -> int | None:
 
 
 def only_reads(pdu: bytes) -> bool:
-    """False for whatever cannot be classified."""
+    """Whether a request is known to change nothing. It is false for an unknown function."""
     if pdu[0] == 8:
         return int.from_bytes(pdu[1:3]) in (0, 2, *range(11, 19))
     return pdu[0] in (1, 2, 3, 4, 7, 11, 12, 17, 20, 24) or pdu[:2] == b"\x2b\x0e"

@@ -7,17 +7,18 @@ from protocols.modbus.functions import MAX_PDU, reply_size
 from protocols.model import Trouble
 
 _HEADER = 7
-_REMEMBERED = 1024  # requests that were never answered
+_REMEMBERED = 1024  # At most this many unanswered requests are remembered.
 
 
 class LenientFramer(Framer):
-    """A frame starts where a header fits an open request, or else where it is faultless. The rest is skipped."""
+    """A frame starts where a header matches an open request, or is wholly valid. All other bytes are skipped."""
 
     def __init__(self, *, any_ids: bool) -> None:
         super().__init__()
         self._any_ids = any_ids
         self._open: dict[bytes, Exchange] = {}
-        # Too few bytes to judge. They are kept out of `buffer`, or a heartbeat would count as a frame cut short.
+        # These bytes are too few to be a header. They are kept out of `buffer`, where a device's heartbeat would be
+        # reported as a frame cut short.
         self._tail = b""
 
     def expect(self, frame: bytes, exchange: Exchange) -> None:
@@ -50,16 +51,19 @@ class LenientFramer(Framer):
 
     def _answered(self, head: bytes) -> Exchange | None:
         exchange = self._open.get(self._ids(head))
-        # With no ids to go by, a length of 0 is the zeros of a header that starts a little later.
+        # With no ids to match, a length of 0 is more likely the protocol id of a header that starts two bytes later.
         if not exchange or (self._any_ids and head[4:6] == b"\0\0"):
             return None
         return exchange if head[_HEADER] & 0x7F == exchange.body[0] else None
 
     def _pdu_size(self, head: bytes) -> int:
-        """A lower bound while too few bytes have come; not positive if no frame starts here."""
+        """The PDU's size, or a lower bound while too few bytes have come.
+
+        It is not positive if no frame starts here.
+        """
         pdu, stated = head[_HEADER:], int.from_bytes(head[4:6]) - 1
         size, exchange = reply_size(pdu), self._answered(head)
-        if not exchange:  # late or unasked
+        if not exchange:  # It can only be a late reply, or a notification.
             if size is None:
                 return stated if head[:2] == b"\0\0" and pdu[0] == NOTIFY else 0
             return size if size == stated or len(pdu) < size < stated <= MAX_PDU else 0

@@ -13,8 +13,9 @@ from protocols.model import Native, Outcome, Request, Trouble
 from protocols.sized import SizedFramer
 
 _HEADER = struct.Struct(">HHHB")
-_SIZES = {length.to_bytes(4): 6 + length for length in range(2, 255)}  # of a frame, by its protocol id and length
-_ANY = "any"  # the key where ids mean nothing; only one request is out at a time
+# This gives a frame's size from the four bytes of its protocol id and length.
+_SIZES = {length.to_bytes(4): 6 + length for length in range(2, 255)}
+_ANY = "any"  # With lenient_ids every request has this key, and only one is outstanding at a time.
 _WRONG_IDS = Trouble(
     "stale",
     "a reply with a wrong transaction or unit id was dropped; if the device garbles them, set lenient_ids = true",
@@ -30,7 +31,7 @@ class MbapFramer(SizedFramer):
     advice = ""
 
     def feed(self, data: bytes) -> list[bytes | Trouble]:
-        """Nearly always, what comes is nothing but whole frames."""
+        """A fast path for the usual case, where the data is nothing but whole frames."""
         if self.buffer:
             return super().feed(data)
         if _SIZES.get(data[2:6]) == (end := len(data)):
@@ -38,7 +39,8 @@ class MbapFramer(SizedFramer):
         found: list[bytes | Trouble] = []
         at = 0
         while (size := _SIZES.get(data[at + 2 : at + 6])) and at + size <= end:
-            found.append(data[at : (at := at + size)])
+            found.append(data[at : at + size])
+            at += size
         return found + super().feed(data[at:]) if at < end else found
 
     def measure(self, data: bytes, at: int) -> int | Trouble:
@@ -79,7 +81,7 @@ class MbapClient(ClientCodec):
         self._number = self._unit = 0
 
     def encode(self, unit: int, exchange: Exchange) -> tuple[Hashable, bytes]:
-        # Never 0: devices use that id for frames that nobody asked for.
+        # The transaction id is never 0, which devices use for frames that nobody asked for.
         number = self._number = self._number % 0xFFFF + 1
         self._unit = unit
         frame = _HEADER.pack(number, 0, len(exchange.body) + 1, unit) + exchange.body

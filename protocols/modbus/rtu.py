@@ -11,7 +11,7 @@ from protocols.modbus.functions import FUNCTIONS, reply_size, request_size
 from protocols.model import Outcome, Request, Trouble
 
 MAX_FRAME = 256
-_MOST_STRAY = 8  # each byte more is another chance for a damaged frame to check
+_MOST_STRAY = 8  # At most this many stray bytes may follow a frame. Each more is another chance for a bad CRC to pass.
 ECHO = "the adapter echoes what the bridge sends; set echo = true"
 UNIT_0_ANSWERS = Trouble("stale", "a reply from unit 0 was dropped; if 0 is a device's own id, set broadcast = false")
 crc: Callable[[bytes], int] = crcmod.predefined.mkCrcFun("modbus")
@@ -27,19 +27,34 @@ def _intact(frame: bytes) -> bool:
 
 
 class RtuFramer(Framer):
+    """Finds frames in a stream that may hold noise.
+
+    At each position, the function code gives the lengths that a frame could have, and the first with a good CRC wins.
+    If one of those lengths needs more bytes, the framer waits for them. Otherwise it tries the next position. Only a
+    frame of unknown length needs a pause on the line to end it.
+
+    Invariant: `buffer` holds at most two frames' worth of bytes.
+    """
+
     hears_pauses = True
 
     def sizes(self, head: bytes) -> list[int | None]:
-        """The PDU sizes that a frame starting with `head` could have. None: only a pause can tell."""
+        """The PDU sizes that a frame starting with `head` could have.
+
+        None among them means that only a pause can tell.
+        """
         raise NotImplementedError
 
     def awaited(self, head: bytes) -> bool:
-        """Whether this surely starts a frame, so that not even a pause may make us look inside it."""
+        """Whether `head` surely starts a frame.
+
+        Its data is then never searched for other frames, even after a pause.
+        """
         return False
 
     def end_at_pause(self, head: bytes, sizes: list[int | None]) -> int:
-        """The size of a frame that checks at none of `sizes`, now that the line is quiet; 0 if there is none."""
-        # A frame whose CRC ends in 00 also checks without that byte, so one byte short is not yet whole.
+        """The size of a frame whose CRC passed at none of `sizes`, now that the line is quiet. It is 0 for no frame."""
+        # A frame whose CRC ends in 00 also passes without that byte, so a frame that is one byte short is not accepted.
         return len(head) if len(head) + 1 not in sizes and _intact(head) else 0
 
     def feed(self, data: bytes) -> list[bytes | Trouble]:
@@ -85,6 +100,7 @@ class RtuFramer(Framer):
         return found
 
     def _damaged(self, data: bytes) -> bool:
+        """Whether bytes that made no frame have just the length of one, which points to a bad CRC and not to noise."""
         return len(data) > 4 and len(data) in self._frame_sizes(data)
 
     def _trouble(self, data: bytes) -> Trouble:
@@ -96,7 +112,7 @@ class RtuFramer(Framer):
 
 
 class RequestFramer(RtuFramer):
-    """Hears a whole bus: our requests among other units' requests and replies, in any order."""
+    """A slave's framer. On a shared bus it sees its own requests among other units' requests and replies."""
 
     def __init__(self, serves: Callable[[int], bool]) -> None:
         super().__init__()
@@ -110,7 +126,8 @@ class RequestFramer(RtuFramer):
             return [2]
         if unit == 0 or self._serves(unit):
             return [request_size(pdu)]
-        # Shorter first: a frame followed by the 00 of a broadcast also checks at one byte more.
+        # The shorter size is tried first, because a frame followed by a broadcast's 00 also passes the CRC at one byte
+        # more.
         return sorted({request_size(pdu), reply_size(pdu)}, key=lambda size: size or MAX_FRAME)
 
 
@@ -118,9 +135,9 @@ class ReplyFramer(RtuFramer):
     """Looks for the reply to the request last sent."""
 
     request = b"\0\0"
-    count = b""  # the byte count of a read's reply
+    count = b""  # If the request is a read, this is the byte count that its reply must have.
     verbatim = False  # the reply may have any length
-    _ends_cleanly = False  # nothing followed the last reply
+    _ends_cleanly = False  # No stray bytes followed the last reply.
 
     def feed(self, data: bytes) -> list[bytes | Trouble]:
         found = super().feed(data)
@@ -134,11 +151,16 @@ class ReplyFramer(RtuFramer):
         ends = [end for end in range(max(4, len(head) - _MOST_STRAY), len(head) + 1) if _intact(head[:end])]
         if not ends:
             return 0
-        # A frame also checks with any 00 that follows it, and without a 00 that ends its CRC. So the bytes cannot
-        # tell a stray 00 from the frame's own: go by the reply's shape, or else by how the last reply ended.
+        # The CRC also passes with any 00 that follows a frame, and without a 00 that ends it. So it cannot tell a stray
+        # 00 from the frame's own. The reply's shape decides, or else whether the last reply had stray bytes.
         ends = [end for end in ends if not any(head[end : ends[-1]])]
         shaped = [end for end in ends if head[:end] == self.request or (end > 5 and head[2] == end - 5)]
-        end = shaped[0] if shaped else ends[-1] if self._ends_cleanly else ends[0]
+        if shaped:
+            end = shaped[0]
+        elif self._ends_cleanly:
+            end = ends[-1]
+        else:
+            end = ends[0]
         self._ends_cleanly = end == len(head)
         return end
 
@@ -146,7 +168,7 @@ class ReplyFramer(RtuFramer):
         if head[1] & 0x7F != self.request[1]:
             return []
         if self.verbatim and head[1] in (5, 6) and self.request.startswith(head[: len(self.request)]):
-            return [len(self.request) - 3, None]  # it repeats the request, however long that is
+            return [len(self.request) - 3, None]  # The reply repeats the request, however long that is.
         sizes = {reply_size(head[1:])}
         if head.startswith(self.request) and len(self.request) > 4:
             sizes.add(len(self.request) - 3)
@@ -170,7 +192,7 @@ class RtuServer(ServerCodec):
 
 
 def line_reply(message: bytes, request: bytes) -> Reply:
-    """A reply on a serial line, unless it is the request itself coming back."""
+    """The reply in a serial frame. A copy of the request is an echo, unless its function is answered with a copy."""
     function = FUNCTIONS.get(message[1])
     may_repeat = not function or message[1] in (5, 6, 8, 21, 22)
     if message == request and not may_repeat:
@@ -179,7 +201,7 @@ def line_reply(message: bytes, request: bytes) -> Reply:
 
 
 def _byte_count(pdu: bytes) -> bytes:
-    """That of a regular reply, if the request is a read."""
+    """The byte count of a regular reply if the request is a read, and otherwise empty."""
     quantity = int.from_bytes(pdu[3:5])
     count = (quantity + 7) // 8 if pdu[0] <= 2 else quantity * 2
     return bytes([count]) if pdu[0] <= 4 and count < 256 else b""

@@ -14,7 +14,7 @@ def _decode(message: bytes, broadcast: bool) -> Request:
     if not 0 < pdu[0] < 0x80:
         return Request(unit, pdu, fault=Fault(Cause.FUNCTION, f"{pdu[0]} is not a function code"), broadcast=broadcast)
     regular = request_size(pdu) in (None, len(pdu))
-    # Nobody knows what a device makes of a read with bytes to spare, so that counts as a write.
+    # A device might do anything with a read that has extra bytes, so that counts as a write.
     verbatim = Native(DIALECT, pdu, not (regular and only_reads(pdu)), verbatim=True)
     try:
         if not regular:

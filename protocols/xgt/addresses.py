@@ -1,4 +1,4 @@
-"""XGT addresses as people write them: D500, M10.A, M0010A, U01.05, and every name that travels."""
+"""XGT addresses as people write them: D500, M10.A, M0010A and U01.05, and also the names used on the wire."""
 
 import re
 
@@ -12,9 +12,10 @@ from protocols.xgt.families import CONTACTS, FAMILIES, CpuFamily
 _SHORT = re.compile(r"(ZR|[A-Z])(\d{1,9})(?:\.(\w+)|([A-F]))?", re.ASCII)
 _BIT_OF = re.compile(r"(%(?:ZR|[A-Z])([BWDL])\d+)\.(\d{1,2}|[A-F])", re.ASCII)
 _MODULE = re.compile(r"U([0-9A-F]{1,2})\.(\d{1,2})(?:\.([0-9A-F]))?", re.ASCII)
-_FIVE_DIGITS = re.compile(r"([PMKF])(\d{4})(\d)", re.ASCII)  # XG5000 gives a word of these areas four
+# XG5000 writes these areas' words with four digits, so a fifth may be a bit.
+_FIVE_DIGITS = re.compile(r"([PMKF])(\d{4})(\d)", re.ASCII)
 _WIDE = re.compile(r"%(?:ZR|[A-Z])([DL])[\d.]+", re.ASCII)
-_BIT_AREAS = "PMKFL"  # where XG5000 appends the bit to the word with no dot
+_BIT_AREAS = "PMKFL"  # In these areas XG5000 appends the bit to the word with no dot.
 
 
 @attrs.frozen
@@ -83,7 +84,8 @@ class XgtNotation(Notation):
 
     def as_bit(self, text: str) -> Address | None:
         found = _FIVE_DIGITS.fullmatch(text.strip().upper())
-        # An XGI has words past 9999, and XG5000 never spells its bits so: only padding raises a doubt there.
+        # An XGI has words past 9999, and XG5000 never spells its bits this way, so only a leading zero is ambiguous
+        # there.
         if not found or (self.family.iec and found[2][0] != "0"):
             return None
         return self._bit(f"%{found[1]}W{found[2]}", int(found[3]))

@@ -14,13 +14,13 @@ MAX_BLOCKS = 16
 
 @attrs.frozen
 class Blocks:
-    width: int  # of each, in bits
+    width: int  # Each block has this many bits.
     names: list[str]
-    spans: list[tuple[int, int]]  # of each range, the start and size that its blocks cover
+    spans: list[tuple[int, int]]  # For each range, these are the start and size that its blocks cover.
 
     @property
     def size(self) -> int:
-        """Of each block's data, in bytes. A bit travels as one."""
+        """The bytes of data in each block. A bit takes a whole byte."""
         return (self.width + 7) // 8
 
     def values(self, writes: Sequence[Write]) -> list[bytes]:
@@ -55,7 +55,10 @@ def _widest(spans: list[tuple[int, int]]) -> int:
 
 
 def for_reads(reads: Sequence[Read], family: CpuFamily) -> Blocks | None:
-    """Bits of words are read through their words, which means the same on every family."""
+    """The blocks for some reads, if they fit one frame.
+
+    Bits are read as whole words, which every family spells alike.
+    """
     contacts = {each.area.grain == 1 for each in reads}
     if len(contacts) > 1:
         return None

@@ -14,6 +14,8 @@ TYPE_OF_WIDTH = {width: kind for kind, width in TYPE_BITS.items()}
 
 
 class RequestRefused(Exception):
+    """A request is invalid, and `code` is the FEnet error that a PLC would answer with."""
+
     def __init__(self, code: int) -> None:
         self.code = code
 
@@ -21,19 +23,21 @@ class RequestRefused(Exception):
 @attrs.frozen
 class Block:
     name: str
-    size: int  # in bytes; a bit travels as one
+    size: int  # This is in bytes, and a bit takes a whole one.
     data: bytes = b""
 
 
 @attrs.frozen
 class Access:
+    """One read or write request. `kind` is CONTINUOUS for one run of bytes, or else the data type of its blocks."""
+
     command: int
     kind: int
     blocks: tuple[Block, ...]
 
     @property
     def size(self) -> int:
-        """Of all its data, in bits."""
+        """The size of all its data, in bits."""
         return self.blocks[0].size * 8 if self.kind == CONTINUOUS else TYPE_BITS[self.kind] * len(self.blocks)
 
     def encode(self) -> bytes:
@@ -62,7 +66,7 @@ def error_body(request_body: bytes, code: int) -> bytes:
 
 
 def decode(body: bytes) -> Access:
-    """Stray bytes at the end are ignored, as PLCs ignore them."""
+    """Parse a body, or raise RequestRefused. Stray bytes at the end are ignored, as PLCs ignore them."""
     at = 0
 
     def take(size: int) -> bytes:
@@ -92,7 +96,7 @@ def decode(body: bytes) -> Access:
         if stated <= size or at + stated + blocks_after * (2 + size) > len(body):
             return take(size)
         data = take(stated)
-        if TYPE_BITS[kind] > 1 or data[1:] != b"\0":  # a bit in two bytes loses nothing
+        if TYPE_BITS[kind] > 1 or data[1:] != b"\0":  # Only a bit sent as two bytes can be shortened without loss.
             raise RequestRefused(0x05)
         return data[:1]
 

@@ -21,7 +21,7 @@ from protocols.xgt.plc import PlcDriver, access_of
 _DATA = HEADER + 10
 _STATES = {1: "run", 2: "stop", 4: "error", 8: "debug"}
 _CPU_FAULT = 0x80
-# By the high byte of a reply's PLC info. With several bits set, the worst counts.
+# This gives the mode for the high byte of a reply's PLC info. If several bits are set, the worst counts.
 _MODES = [next((_STATES[bit] for bit in (4, 2, 8, 1) if state & bit), None) for state in range(256)]
 
 
@@ -64,16 +64,20 @@ def _parse_acknowledgement(before: bytes, frame: bytes) -> Result:
 def _parse_native(command: int, size: int | None, start: int, frame: bytes) -> Result:
     """The frame from `start` on. `size` is that of a successful reply's body, where the request tells it."""
     body = frame[HEADER:]
-    answers = (command + 1, READ + 1) if command == STATUS else (command + 1,)  # a real XGI gives the second
-    whole = command not in (READ, WRITE) or (
-        len(body) > 8 if any(body[6:8]) else len(body) >= 8 and size in (None, len(body))
-    )
+    # A real XGI answers a status request with the command code of a read's reply.
+    answers = (command + 1, READ + 1) if command == STATUS else (command + 1,)
+    if command not in (READ, WRITE):
+        whole = True
+    elif any(body[6:8]):  # It is an error reply, so its code must follow.
+        whole = len(body) > 8
+    else:
+        whole = len(body) >= 8 and size in (None, len(body))
     return frame[start:] if bits.to_int(body[:2]) in answers and whole else _failure(command, frame)
 
 
 @attrs.frozen
 class _ForHeader(Native):
-    """The driver's own question, whose result is the whole frame."""
+    """A request of the driver's own, whose result is the whole frame because its header is wanted."""
 
 
 class XgtClient(ClientCodec):
@@ -101,9 +105,9 @@ class XgtClient(ClientCodec):
                 f'the PLC calls itself {family_name(frame[12])} but cpu = "{self._family.name}"; '
                 "check its model, since bit addresses depend on it (an XGB may call itself XGK)",
             )
-        return Reply(
-            frame[14] | frame[15] << 8, None, frame, trouble, "error" if frame[10] & _CPU_FAULT else _MODES[frame[11]]
-        )
+        invoke = frame[14] | frame[15] << 8
+        mode = "error" if frame[10] & _CPU_FAULT else _MODES[frame[11]]
+        return Reply(invoke, None, frame, trouble, mode)
 
 
 @attrs.frozen

@@ -18,8 +18,8 @@ class CpuFamily:
     cpu_type: int
     iec: bool
     max_bytes: int = 1400
-    hex_bits: bool = False  # %MX172C is word 172, bit C; otherwise a bit's number is word * 16 + bit
-    user_flags: int | None = None  # the first word of F that is the user's, where that is the same for every model
+    hex_bits: bool = False  # If set, %MX172C is word 172, bit C. Otherwise a bit's number is word * 16 + bit.
+    user_flags: int | None = None  # The user's part of area F starts at this word, if that is the same for every model.
 
     @property
     def letters(self) -> str:
@@ -36,7 +36,7 @@ FAMILIES = {
         CpuFamily("xgr", 0xA8, 1, iec=True),
     )
 }
-DEFAULT = FAMILIES["xgk"]  # of a server that names none
+DEFAULT = FAMILIES["xgk"]  # A server with no `cpu` key is of this family.
 
 
 def family_name(cpu_info: int) -> str:

@@ -1,4 +1,4 @@
-"""Variable names as they travel: %MX170, %DW500, %IW0.1.0."""
+"""Variable names as they are sent on the wire: %MX170, %DW500, %IW0.1.0."""
 
 import re
 
@@ -18,7 +18,7 @@ class NoSuchArea(ValueError):
 
 
 def label(letter: str, family: CpuFamily) -> str:
-    """What XG5000 calls the area that travels as this letter."""
+    """XG5000's name for the area that has this letter on the wire."""
     return "ZR" if letter == "W" and not family.iec else letter
 
 
@@ -77,7 +77,7 @@ def bit_name(area: Area, bit: int, family: CpuFamily) -> str:
 
 
 def unit_name(area: Area, bit: int, width: int, family: CpuFamily) -> str:
-    """The name of the `width` bits from `bit` on, which is a multiple of it."""
+    """The name of the value of `width` bits that starts at `bit`, which must be a multiple of `width`."""
     return bit_name(area, bit, family) if width == 1 else f"%{area.name}{_LETTERS[width]}{bit // width}"
 
 

@@ -43,11 +43,11 @@ class PlcDriver(Driver):
     def gathering(self, access: Access, asked: Blocks, reads: Sequence[Read]) -> Exchange: ...
 
     def fits(self, access: Access) -> bool:
-        """Whether one frame holds an individual access, and one its reply."""
+        """Whether an individual access fits one frame, and its reply does too."""
         return True
 
     def room(self, area: Area, end: int) -> int:
-        """The most bits that a continuous write may carry, if it ends before this one."""
+        """The most bits that a continuous write may carry, if it ends before the bit `end`."""
         return self.limit(area, True)
 
     @property
@@ -55,6 +55,7 @@ class PlcDriver(Driver):
         return XgtNotation(FAMILIES[self.cpu])
 
     def write(self, write: Write) -> Steps:
+        """Write whole bytes by continuous accesses, and the `loose` bits around them by individual accesses."""
         area, value = write.area, bits.to_int(write.data)
         mask = bits.ones(write.size) if write.mask is None else write.mask
         whole: list[tuple[int, int]] = []
@@ -64,7 +65,8 @@ class PlcDriver(Driver):
             middle = (size - head) // 8 * 8
             whole.append((at + head, middle))
             loose += [*range(at, at + head), *range(at + head + middle, at + size)]
-        if loose and mask.bit_count() <= MAX_BLOCKS:  # one frame, so that the PLC sees them change together
+        # If all the bits fit one frame they go individually, so that the PLC sees them change together.
+        if loose and mask.bit_count() <= MAX_BLOCKS:
             whole, loose = [], [at for at in range(write.size) if mask >> at & 1]
         if loose and area.name in CONTACTS:
             return Fault(Cause.VALUE, f"a bit of a {area.name} word cannot be written: %{area.name}X is the contact")
@@ -95,7 +97,8 @@ class PlcDriver(Driver):
     def _in_frames(self, loose: list[Block]) -> Iterator[Access]:
         while loose:
             fewer = (Access(WRITE, TYPE_OF_WIDTH[1], tuple(loose[:count])) for count in range(MAX_BLOCKS, 0, -1))
-            yield (access := next(filter(self.fits, fewer)))
+            access = next(filter(self.fits, fewer))
+            yield access
             loose = loose[len(access.blocks) :]
 
     def gather(self, reads: Sequence[Read]) -> Exchange | None:

@@ -66,14 +66,20 @@ def _access(body: bytes, family: CpuFamily) -> Access:
 
 
 def _by_byte(access: Access) -> Access:
-    """Some clients start a continuous access at a word's name. A PLC wants the byte's, which no family spells apart."""
+    """Rename a continuous access that starts at a word, as some clients send it, to the byte name that a PLC needs.
+
+    Byte names are spelled alike in every family.
+    """
     if access.kind != CONTINUOUS or not (found := _WORD_NAME.fullmatch(access.blocks[0].name)):
         return access
     return attrs.evolve(access, blocks=(attrs.evolve(access.blocks[0], name=f"%{found[1]}B{int(found[2]) * 2}"),))
 
 
 def decode(body: bytes, family: CpuFamily | None) -> Request:
-    """With no family, nothing says what the names mean to the client, so a whole-unit route leaves them to its PLC."""
+    """The request in a body.
+
+    With no `family` its names are ambiguous, so a whole-unit route passes them on as given.
+    """
     if len(body) < 2:
         return Request(None, body, fault=refusal(0x76))
     command = int.from_bytes(body[:2], "little")
@@ -84,7 +90,8 @@ def decode(body: bytes, family: CpuFamily | None) -> Request:
     try:
         access = _access(body, family or DEFAULT)
         if not family:
-            # Without stray bytes and misstated sizes, so that the PLC gets just what was checked here.
+            # It is encoded again, without stray bytes or wrong sizes, so that the PLC gets exactly what was checked
+            # here.
             native = Native(DIALECT, body[:8] + _by_byte(access).encode()[8:], command == WRITE)
         return Request(None, body, operations(access, family or DEFAULT), native=native)
     except RequestRefused as error:

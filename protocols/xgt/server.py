@@ -48,7 +48,8 @@ class XgtServer(ServerCodec):
         body, good_bcc = frame[HEADER:], sum(frame[:19]) & 0xFF == frame[19]
         if self._strict_bcc and not good_bcc:
             return Request(None, body, fault=refusal(0x77), trouble=_BAD_BCC)
-        return (_decode_read if body[:1] == b"\x54" and len(body) < 400 else _decode)(body, self._cpu, good_bcc)
+        is_cached = body[:1] == b"\x54" and len(body) < 400  # Only reads of a usual size are worth keeping.
+        return (_decode_read if is_cached else _decode)(body, self._cpu, good_bcc)
 
     def encode(self, frame: bytes, request: Request, outcome: Outcome) -> bytes:
         return frames.wrap(

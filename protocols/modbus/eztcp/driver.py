@@ -52,6 +52,7 @@ class NotifiedDriver(ModbusDriver):
             return None
         if self.input_base is None:
             return Notice(_ANY_INPUT, (), message, understood=False) if self.numbered and reply.key is None else None
-        if reply.key is not None:  # with an id that we may have used, it could be a late answer about another register
+        # It has an id that we may have used, so it could be a late reply about another register.
+        if reply.key is not None:
             return Notice(_changed(self.input_base, data))
         return Notice(_changed(self.input_base, data), _values(self.input_base, data, *inputs), message)

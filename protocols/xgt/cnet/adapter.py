@@ -29,7 +29,9 @@ def describe(frame: bytes, is_request: bool) -> str:
     station, body = frames.unwrap(frame)
     text = body.decode("ascii")
     letter = text[0].upper()
-    said = f"station {station} {_VERBS.get(letter, f'command {letter}')}" + f" {text[1:3]}" * (letter in "XY")
+    said = f"station {station} {_VERBS.get(letter, f'command {letter}')}"
+    if letter in "XY":
+        said += f" {text[1:3]}"  # This is the monitor slot's number.
     if frame[0] == frames.ACK:
         return f"{said}: done"
     if frame[0] == frames.NAK:

@@ -18,8 +18,8 @@ from protocols.xgt.cnet.frames import ACK, ENQ, LONGEST
 from protocols.xgt.families import AREAS, FAMILIES
 from protocols.xgt.plc import PlcDriver, access_of
 
-_LONGEST_NAME = 12  # an XGB takes 16
-_MOST_WRITTEN = 59 * 16  # with a short name, 60 words still pass the longest frame
+_LONGEST_NAME = 12  # Only an XGB takes 16 characters.
+_MOST_WRITTEN = 59 * 16  # Even with a short name, a write of 60 words would exceed the longest frame.
 _REQUESTS = Trouble("framing", "another master sends requests here; a line takes one, or make this a [server]")
 Finish = Callable[[Sequence[bytes]], bytes]
 
@@ -67,7 +67,7 @@ class CnetDriver(PlcDriver):
         return MAX_BLOCKS if area.grain == 1 else _MOST_WRITTEN if writing else MAX_BYTES * 8
 
     def room(self, area: Area, end: int) -> int:
-        name = len(names.byte_name(area, end - 1))  # no name before it is longer, by byte or by word
+        name = len(names.byte_name(area, end - 1))  # No earlier address has a longer name, whether by byte or by word.
         return min(self.limit(area, True), (LONGEST - self.wire_size(7 + name)) // 4 * 16)
 
     def fits(self, access: Access) -> bool:

@@ -29,7 +29,7 @@ def from_text(text: str, size: int) -> bytes | None:
 
 
 def _renamed(name: str, letter: str) -> str | None:
-    """The same place by another type, if a value of that type begins there."""
+    """The name of the same address with another type letter, or None if no value of that type begins there."""
     if not (found := _NUMBERED.fullmatch(name.upper())):
         return None
     number, rest = divmod(int(found[4]) * WIDTHS[found[2]], WIDTHS[letter])
@@ -42,7 +42,7 @@ class CnetCommand:
 
     writes: bool
     continuous: bool
-    width: int  # of its names' type, in bits
+    width: int  # This is the size of its names' type, in bits.
     blocks: tuple[Block, ...]
 
     @classmethod
@@ -64,7 +64,7 @@ class CnetCommand:
 
     @property
     def size(self) -> int:
-        """Of one value, in bytes. A bit travels as one."""
+        """The bytes in one value. A bit takes a whole byte."""
         return (self.width + 7) // 8
 
     @property
@@ -81,7 +81,7 @@ class CnetCommand:
 
     @property
     def reply_size(self) -> int:
-        """Of the fields of its ACK."""
+        """The number of characters in the fields of its ACK."""
         return 0 if self.writes else 2 + sum(2 + 2 * block.size for block in self.blocks)
 
     def answer(self, data: bytes, *, counted: bool = True) -> str:
@@ -90,7 +90,8 @@ class CnetCommand:
             return ""
         size = self.blocks[0].size
         values = (f"{size:02X}{to_text(data[at : at + size], self.size)}" for at in range(0, len(data), size))
-        return f"{len(self.blocks):02X}" * (counted or not self.continuous) + "".join(values)
+        block_count = f"{len(self.blocks):02X}" if counted or not self.continuous else ""
+        return block_count + "".join(values)
 
     def values(self, fields: str) -> Sequence[bytes] | None:
         """Each block's data, if these are the fields of its ACK."""
@@ -145,22 +146,25 @@ class _FieldReader:
 
 
 def parse(text: str) -> CnetCommand:
-    """From the command letter on. Raises Rejected."""
+    """Parse a request's text, which starts at its command letter. Raises Rejected."""
     name, reader = text[:3].upper(), _FieldReader(text[3:])
     if name not in ("RSS", "WSS", "RSB", "WSB"):
         raise Rejected(MALFORMED)
     writes, continuous = name[0] == "W", name[2] == "B"
-    if (count := 1 if continuous else reader.number()) > MAX_BLOCKS:
+    count = 1 if continuous else reader.number()
+    if count > MAX_BLOCKS:
         raise Rejected(0x0003)
     blocks, first = [], 0
     for _ in range(count):
         variable, width = reader.name()
-        if width != (first := first or width):
+        first = first or width
+        if width != first:  # All the blocks must have the type of the first.
             raise Rejected(0x1332)
         if continuous and width == 1:
             raise Rejected(0x0007)
         values = reader.number() if continuous else 1
-        if (size := values * ((width + 7) // 8)) > MAX_BYTES:
+        size = values * ((width + 7) // 8)
+        if size > MAX_BYTES:
             raise Rejected(TOO_LONG)
         blocks.append(Block(variable, size, reader.data(values, width) if writes else b""))
     if reader.rest:
