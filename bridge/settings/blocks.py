@@ -1,4 +1,10 @@
-"""One route or transfer becomes plain ranges: one for each point of a block, and for each unit of a group."""
+"""Expands one route or transfer into plain ranges: one for each point of a block, and for each unit of a group.
+
+A block is a row that names a device with points and no address. Its points are laid end to end at the other end's
+address. A group is one `[device]` table with `units`. Its units are laid `stride` apart.
+
+In this module `near` is the end that has the points or the units, and `far` is the end with the plain address.
+"""
 
 import attrs
 
@@ -17,6 +23,8 @@ from protocols.options import OptionError
 
 @attrs.frozen
 class RowEnd:
+    """One end of a row: the key that names it, the servers or devices that it is among, and its place."""
+
     key: str
     directory: Directory
     place: Place
@@ -25,14 +33,17 @@ class RowEnd:
 @attrs.frozen
 class ExpandedRange:
     ranges: RangeMap
-    number: int = 0  # of its point in the block
-    padding: int = 0  # bits after it on the far side
-    shift: int = 0  # its unit, less first_unit
+    number: int = 0  # This is the position of its point in the block.
+    padding: int = 0  # This many bits follow it at the far end, to align the next value.
+    shift: int = 0  # This is its unit id minus first_unit.
 
 
 def expand(section: Section, keys: RangeKeys, source: RowEnd, target: RowEnd) -> list[ExpandedRange]:
-    """One end at least has an address."""
-    found = (_pair if source.place.address and target.place.address else _block)(section, keys, source, target)
+    """The plain ranges of a row, of which at least one end must have an address. Raises OptionError."""
+    if source.place.address and target.place.address:
+        found = _pair(section, keys, source, target)
+    else:
+        found = _block(section, keys, source, target)
     _warn_of_lost_digits(section, keys, found)
     groups = [end for end in (source, target) if end.directory.members(end.place.name)]
     if len(groups) > 1:
@@ -81,9 +92,11 @@ def _warn(section: Section, key: str, warning: str | None) -> None:
 def _chosen(keys: RangeKeys, end: RowEnd) -> list[Point]:
     points = end.directory.points(end.place.name)
     if not points:
-        advice = "give both ends an address" + ", or neither" * isinstance(keys, RouteKeys)
+        advice = "give both ends an address"
+        if isinstance(keys, RouteKeys):
+            advice += ", or neither"
         raise OptionError(end.key, f"{advice}; only a device that has points can stand for a block")
-    # A map's cell holds the whole list.
+    # In a map, one cell holds the whole list, so each entry is split unless it is a point's name.
     patterns = [
         part
         for each in keys.points
@@ -116,8 +129,9 @@ def _block(section: Section, keys: RangeKeys, source: RowEnd, target: RowEnd) ->
         ends = (here, far.place) if near is source else (far.place, here)
         conversion = conversions.of_points(keys, *ends, in_block=True)
         size = (conversion.target if near is source else conversion.source).size
-        if size > 16 and at % 32:
-            found[-1], at = attrs.evolve(found[-1], padding=16), at + 16
+        if size > 16 and at % 32:  # A wide value starts an even number of words into the block.
+            found[-1] = attrs.evolve(found[-1], padding=16)
+            at += 16
         far.directory.check_range(far.key, far.place, at + size)
         there = _moved(far, far.place, at)
         ends = (here, there) if near is source else (there, here)
@@ -144,7 +158,8 @@ def _for_each_unit(
     found = []
     for device, member in group.directory.members(name).items():
         first = member.first_unit if keys.first_unit is None else keys.first_unit
-        if (shift := member.unit - first) < 0:
+        shift = member.unit - first
+        if shift < 0:
             raise OptionError("first_unit", f"{device} would lie before {far.place.text}; set it to {member.unit}")
         by = shift * keys.stride * step
         far.directory.check_range("stride", Place(far.place.name, start, far.place.text), by + needed * step)

@@ -22,21 +22,21 @@ class ConsoleKeys:
 
 @attrs.frozen
 class ConsoleSpec:
-    socket: Path | None = None  # None for the default place
+    socket: Path | None = None  # None stands for the default path.
     serial: LinkSpec | None = None
 
 
 @attrs.frozen
 class Config:
     path: Path
-    source: bytes = attrs.field(repr=False)  # the file as it was read
+    source: bytes = attrs.field(repr=False)  # This is the file as it was read, by which a save detects an edit.
     servers: dict[str, ServerSpec]
     devices: dict[str, DeviceSpec | BuiltinSpec]
     routes: list[RouteSpec]
     transfers: list[TransferSpec]
     console: ConsoleSpec
     parts: dict[type[Part], Part]
-    # What the parts asked for; see Draft.
+    # The parts set the next five fields, which `Draft` explains.
     subscriptions: list[SubscriptionSpec]
     closed_servers: frozenset[str]
     unrouted: dict[str, str]

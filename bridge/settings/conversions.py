@@ -1,4 +1,4 @@
-"""From a row's type, order and scale, and from those of the points that it names, to one conversion."""
+"""Combines a row's type, order and scale with those of the points that it names, into one `Conversion`."""
 
 from fractions import Fraction
 
@@ -36,6 +36,7 @@ def _checked(conversion: Conversion) -> Conversion:
 
 
 def of_addresses(keys: RangeKeys, source: Place, target: Place) -> Conversion | None:
+    """The conversion between two plain addresses, or None if the data is copied as it is."""
     asked = given(keys)
     if not asked or (source.at.is_bit and asked == ["type"] and keys.type == "bool"):
         return None
@@ -53,7 +54,10 @@ def of_addresses(keys: RangeKeys, source: Place, target: Place) -> Conversion | 
 
 
 def of_points(keys: RangeKeys, source: Place, target: Place, *, in_block: bool) -> Conversion:
-    """One end at least is a point. In a block, a type and a scale are meant for the numbers, and pass the rest by."""
+    """The conversion for a row with a point at one end or both.
+
+    In a block, the row's type and scale apply only to the numbers, and leave bits and strings as they are.
+    """
     old, new = source.point, target.point
     for point, names in ((old, ("type", "swap")), (new, ("as", "as_swap"))):
         if point and (name := next((each for each in given(keys) if each in names), None)):
@@ -63,33 +67,45 @@ def of_points(keys: RangeKeys, source: Place, target: Place, *, in_block: bool) 
         raise OptionError("scale", "a scale of 0 loses every value; use another")
     point = old or new
     assert point
-    on_top = not in_block or _is_number(point.layout.kind)
+    row_applies = not in_block or _is_number(point.layout.kind)
 
     def far(place: Place, kind: str | None, swap: str) -> Layout:
         if place.at.is_bit and point.layout.kind != "bool":
             raise OptionError("from", f"{place.text} is a bit, but {point.name} is {point.layout.kind}; name a word")
-        return BIT if place.at.is_bit else Layout.of(kind if kind and on_top else point.travels_as, place.at.area, swap)
+        if place.at.is_bit:
+            return BIT
+        return Layout.of(kind if kind and row_applies else point.travels_as, place.at.area, swap)
 
-    scale, offset = (keys.scale, keys.offset) if on_top else (Fraction(1), Fraction(0))
+    scale, offset = (keys.scale, keys.offset) if row_applies else (Fraction(1), Fraction(0))
     if old and old.is_scaled:
         scale, offset = old.scale * scale, old.offset * scale + offset
     if new and new.is_scaled and not new.scale_from:
         scale, offset = scale / new.scale, (offset - new.offset) / new.scale
+    source_layout = old.layout if old else far(source, keys.type, keys.swap)
+    if not new:
+        target_layout = far(target, keys.as_, keys.as_swap)
+    elif new.scale_from:  # Its value is encoded later, when the scale factor has been read.
+        target_layout = EXACT
+    else:
+        target_layout = new.layout
     return _checked(
         Conversion(
-            old.layout if old else far(source, keys.type, keys.swap),
-            far(target, keys.as_, keys.as_swap) if not new else EXACT if new.scale_from else new.layout,
+            source_layout,
+            target_layout,
             scale,
             offset,
             old.invalid if old else None,
             old.exponent if old else None,
-            clamps=not new,  # the end of its range would be full speed, or another command
+            clamps=not new,  # A value for a point is never clamped: the limit could be full speed, or another command.
         )
     )
 
 
 def lost_digits(keys: RangeKeys, source: Place, target: Place, conversion: Conversion | None) -> str | None:
-    """Why, and the mend. Writing to a point goes to its nearest step, which is all that it can hold."""
+    """If the conversion loses digits, why and how to avoid it.
+
+    A write to a point is not reported, since its nearest step is all that the point can hold.
+    """
     if not conversion or conversion.keeps_numbers or target.point:
         return None
     old, new = conversion.source, conversion.target

@@ -1,12 +1,14 @@
 """Routes and transfers in words, with both ends resolved."""
 
+from collections.abc import Iterator
+
 from bridge.devices.units import show_units
 from bridge.routing.spec import RouteSpec
 from bridge.settings.config import Config
 from bridge.settings.maps import show_number
 from bridge.settings.places import Directory
 from bridge.transfers.spec import TransferSpec
-from bridge.values.layout import Layout
+from bridge.values.layout import Conversion, Layout
 from protocols.options import show_duration
 
 ROUTE_COLUMNS = ("serve", "unit", "from", "count", "how", "name")
@@ -14,47 +16,83 @@ TRANSFER_COLUMNS = ("from", "to", "count", "how", "name")
 
 
 def show_layout(layout: Layout) -> str:
-    notes = [f"{'high' if layout.high_word_first else 'low'} word first"] * (layout.size > 16)
-    notes += ["bytes swapped"] * layout.bytes_swapped + [f"{layout.width} bits"] * (layout.width > 1)
     if layout.is_text:
-        notes = [f"first letter in the {'high' if layout.bytes_swapped else 'low'} byte"]
+        return f"{layout.kind} (first letter in the {'high' if layout.bytes_swapped else 'low'} byte)"
+    notes = []
+    if layout.size > 16:
+        notes.append("high word first" if layout.high_word_first else "low word first")
+    if layout.bytes_swapped:
+        notes.append("bytes swapped")
+    if layout.width > 1:
+        notes.append(f"{layout.width} bits")
     return f"{layout.kind} ({', '.join(notes)})" if notes else layout.kind
 
 
-def how(spec: RouteSpec | TransferSpec) -> str:
-    notes = []
+def _point_conversion(spec: RouteSpec | TransferSpec, conversion: Conversion) -> str:
+    """The scale may be a ratio of two points' scales, with no exact decimal, so it is rounded."""
+    shown = show_layout(conversion.source)
+    if conversion.scale != 1:
+        shown += f" x {float(conversion.scale):.12g}"
+    if spec.also_read:
+        shown += " x its factor"
+    if conversion.offset:
+        sign = "-" if conversion.offset < 0 else "+"
+        shown += f" {sign} {float(abs(conversion.offset)):.12g}"
+    target = spec.target.point.layout if spec.target.point else conversion.target
+    return f"{shown} as {show_layout(target)}"
+
+
+def _address_conversion(conversion: Conversion) -> str:
+    shown = show_layout(conversion.source)
+    if conversion.keeps_bytes:
+        return shown
+    if conversion.scale != 1:
+        shown += f" x {show_number(conversion.scale)}"
+    if conversion.offset:
+        sign = "-" if conversion.offset < 0 else "+"
+        shown += f" {sign} {show_number(abs(conversion.offset))}"
+    return f"{shown} as {show_layout(conversion.target)}"
+
+
+def _data(spec: RouteSpec | TransferSpec) -> str:
     if not spec.source.address:
-        notes.append("whole unit")
-    elif isinstance(spec, RouteSpec) and spec.is_padding:
+        return "whole unit"
+    if not spec.conversion:
+        return "bits" if spec.source.at.is_bit else "words"
+    if spec.source.point or spec.target.point:
+        return _point_conversion(spec, spec.conversion)
+    return _address_conversion(spec.conversion)
+
+
+def _route_notes(spec: RouteSpec) -> Iterator[str]:
+    if spec.read_only:
+        yield "read-only"
+    if spec.keys.max_age:
+        yield f"cached for {show_duration(spec.keys.max_age)}"
+
+
+def _transfer_notes(spec: TransferSpec) -> Iterator[str]:
+    keys = spec.keys
+    every = f"every {show_duration(keys.every)}"
+    yield f"{every} on change" if keys.write == "on_change" else every
+    if spec.fallback is not None:
+        yield f"{keys.on_fail or 'preset'} on failure"
+    if keys.on_plc_stop == "fail":
+        yield "STOP is a failure"
+    if spec.on_exit is not None:
+        yield f"{keys.on_exit} on exit"
+    if spec.status:
+        yield f"status {spec.status.text}"
+    if spec.heartbeat:
+        yield f"heartbeat {spec.heartbeat.text}"
+
+
+def how(spec: RouteSpec | TransferSpec) -> str:
+    """The "how" column of `check`: what a row does to its data, and its other settings."""
+    if isinstance(spec, RouteSpec) and spec.is_padding:
         return "0, to align the next value"
-    elif (conversion := spec.conversion) and (spec.source.point or spec.target.point):
-        scale = f" x {float(conversion.scale):.12g}" * (conversion.scale != 1) + " x its factor" * bool(spec.also_read)
-        offset = f" {'-' if conversion.offset < 0 else '+'} {float(abs(conversion.offset)):.12g}" * bool(
-            conversion.offset
-        )
-        target = spec.target.point.layout if spec.target.point else conversion.target
-        notes.append(f"{show_layout(conversion.source)}{scale}{offset} as {show_layout(target)}")
-    elif conversion := spec.conversion:
-        scale = f" x {show_number(conversion.scale)}" * (conversion.scale != 1)
-        offset = f" + {show_number(conversion.offset)}".replace("+ -", "- ") * bool(conversion.offset)
-        notes.append(
-            show_layout(conversion.source)
-            + f"{scale}{offset} as {show_layout(conversion.target)}" * (not conversion.keeps_bytes)
-        )
-    else:
-        notes.append("bits" if spec.source.at.is_bit else "words")
-    if isinstance(spec, RouteSpec):
-        notes += ["read-only"] * spec.read_only
-        notes += [f"cached for {show_duration(spec.keys.max_age)}"] * bool(spec.keys.max_age)
-    else:
-        notes.append(f"every {show_duration(spec.keys.every)}" + " on change" * (spec.keys.write == "on_change"))
-        notes += [f"{spec.keys.on_fail or 'preset'} on failure"] * (spec.fallback is not None)
-        notes += ["STOP is a failure"] * (spec.keys.on_plc_stop == "fail")
-        notes += [f"{spec.keys.on_exit} on exit"] * (spec.on_exit is not None)
-        notes += [
-            f"{what} {place.text}" for what, place in (("status", spec.status), ("heartbeat", spec.heartbeat)) if place
-        ]
-    return ", ".join(notes)
+    notes = _route_notes(spec) if isinstance(spec, RouteSpec) else _transfer_notes(spec)
+    return ", ".join([_data(spec), *notes])
 
 
 class Describer:

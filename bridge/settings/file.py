@@ -14,6 +14,8 @@ from protocols import options
 
 
 class File:
+    """Hands out the tables of a TOML document as `Section`s, and reports those that have the wrong shape."""
+
     def __init__(self, document: Document, problems: Problems) -> None:
         self.document = document
         self.problems = problems
@@ -23,6 +25,7 @@ class File:
         return self.document.locate((*keys, *name.split(".")) if name else keys)
 
     def section(self, values: object, shape: str, *keys: str | int) -> Section | None:
+        """The values as a section, or None if they are absent or no table. `shape` is the heading to suggest."""
         if isinstance(values, dict):
             return Section(values, partial(self._locate, keys), self.problems)
         if values is not None:
@@ -33,6 +36,7 @@ class File:
         return self.section(self.top.values.get(name), f"[{name}]", name)
 
     def named(self, kind: str) -> dict[str, Section]:
+        """The [kind.NAME] tables, by name."""
         found: dict[str, Section] = {}
         folded: set[str] = set()
         outer = self.section(self.top.values.get(kind), f"[{kind}.NAME]", kind)
@@ -47,6 +51,7 @@ class File:
         return found
 
     def tables(self, kind: str) -> Iterator[Section]:
+        """The [[kind]] tables."""
         tables = self.top.values.get(kind, [])
         if not isinstance(tables, list):
             self.top.error(kind, f"write [[{kind}]], with two brackets, above each {kind}")

@@ -1,4 +1,4 @@
-"""One [device] table with `units`, as a device for each unit."""
+"""Expands a [device] table with `units` into one device for each unit."""
 
 import attrs
 
@@ -29,7 +29,10 @@ def check(keys: GroupKeys, section: Section, *, has_units: bool) -> None:
 
 
 class DeviceList:
-    """The devices as their tables are read, and the table of each."""
+    """Collects the devices as their tables are read, and refuses a group's member whose name is taken.
+
+    A device whose table has errors is listed as None, so that the rows which name it draw no second error.
+    """
 
     def __init__(self, tables: dict[str, Section]) -> None:
         self.devices: dict[str, DeviceSpec | BuiltinSpec | None] = {}
@@ -40,7 +43,7 @@ class DeviceList:
         self.devices[name], self.tables[name] = spec, section
 
     def add_group(self, group: str, spec: DeviceSpec | None, keys: GroupKeys, section: Section) -> None:
-        if not spec:  # so that no row is blamed for naming it
+        if not spec:
             self.add(group, None, section)
         for unit in sorted(keys.units):
             name = f"{group}{unit}"

@@ -1,4 +1,4 @@
-"""Reads the file and everything that it names, and says all that is wrong at once."""
+"""Reads the configuration file and every file that it names, and reports all their errors at once."""
 
 from collections import defaultdict
 from functools import partial
@@ -31,7 +31,8 @@ _CONSOLE_LINE = ("serial", "baud", "format", "rtscts")
 def _find_parts(top: Section) -> list[type[Part]]:
     """Imports the parts whose tables the file has, and no others. Reports the names that nothing owns."""
     others = sorted(top.values.keys() - _TOP)
-    installed = registry.installed(registry.PARTS) if others else {}  # looking costs a scan of every package
+    # Looking for parts scans every installed package, so it is done only when needed.
+    installed = registry.installed(registry.PARTS) if others else {}
     top.allow_only(also=(*_TOP, *installed))
     kinds: list[type[Part]] = []
     for name in others:
@@ -57,6 +58,7 @@ def _resolve_builtins(devices: dict[str, Any], sections: dict[str, Section]) -> 
 
 
 def _refuse_cycles(devices: dict[str, Any], sections: dict[str, Section]) -> None:
+    """Report a built-in device that gets its values from itself, directly or through others."""
     for name, section in sections.items():
         reached, edge = set[str](), [name]
         while edge:
@@ -81,7 +83,7 @@ def _read_console(section: Section | None, folder: Path) -> ConsoleSpec:
 def _limit_clients(
     servers: dict[str, ServerSpec], sections: dict[str, Section], routes: list[RouteSpec], devices: dict[str, Any]
 ) -> None:
-    """A server that only stands in for a built-in takes as many clients as the real thing."""
+    """Give a server that routes only to one built-in the client limit of the hardware that the built-in imitates."""
     sources = defaultdict(set)
     for route in routes:
         sources[route.target.name].add(route.source.name)
@@ -92,7 +94,7 @@ def _limit_clients(
 
 
 def load(path: Path, source: bytes | None = None) -> Config:
-    """`source` stands in for the file's contents. Raises BadFile."""
+    """Load and check a configuration. If `source` is given, it is used as the file's contents. Raises BadFile."""
     on_disk = source is None
     source = text.read_bytes(path) if source is None else source
     problems, folder = Problems(), path.parent.absolute()
@@ -129,6 +131,7 @@ def load(path: Path, source: bytes | None = None) -> Config:
         file.top.error(None, "the file has no [server.NAME] and no [device.NAME]; see the examples in config/")
     problems.check()
 
+    # There are no errors. The remaining checks need a consistent configuration, and give only warnings.
     routed = {route.target.name for route in routes} | draft.unrouted.keys()
     for name in servers.keys() - routed - closed:
         server_tables[name].warn(None, f"no route is served by {name}, so it refuses every request")

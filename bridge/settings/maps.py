@@ -24,9 +24,11 @@ from protocols.options import keys_of, show_duration
 _HEADER_WITHIN = 50
 _TEXT = ("name", "comment")
 _NUMBERS = ("count", "scale", "offset", "preset", "invalid", "unit", "every", "refresh", "max_age", "stale_after")
-_RISKY = ("=", "+", "-", "@", "'")  # a spreadsheet would run the first four, and drop the last
+# A spreadsheet would run a cell that starts with one of the first four, and drop the last.
+_RISKY = ("=", "+", "-", "@", "'")
 _COMMA = re.compile(r"(?<=\d),(?=\d)")
-_GROUPED = re.compile(r"[.,]\d+[.,]\d")  # two separators in one number: left as written, for its parser to refuse
+# A number with two separators is left as written, so that its parser refuses it.
+_GROUPED = re.compile(r"[.,]\d+[.,]\d")
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}(?!\d).*")
 # Scripts may count the columns of an export, so these keep their order, and any newer key follows them.
 _EXPORTED = (
@@ -47,11 +49,12 @@ def _find_header(sheet: sheets.Sheet, keys: type) -> Table | None:
             if headers.is_header(row, keys):
                 return _table(number, row)
     except BadFile:
-        pass  # with the wrong delimiter, anything may look broken
+        pass  # With the wrong delimiter, any file may look broken.
     return None
 
 
 def _tables(sheet: sheets.Sheet, table: Table, keys: type) -> Iterator[Table]:
+    """Split a sheet at each header row. `table` is the first one, whose header has been read already."""
     for number, row in sheet.rows:
         if not headers.is_header(row, keys):
             if any(cell != "" for cell in row):
@@ -60,7 +63,7 @@ def _tables(sheet: sheets.Sheet, table: Table, keys: type) -> Iterator[Table]:
         above, table = table, _table(number, row)
         if above.rows:
             yield above
-        elif number == above.number + 1:  # one header on two lines, as in two languages
+        elif number == above.number + 1:  # This is one header on two lines, for example in two languages.
             pairs = list(itertools.zip_longest(above.headings, table.headings, fillvalue=""))
             named = [[headers.certain_key(each, keys) for each in pair] for pair in pairs]
             if all(upper == lower for upper, lower in named if upper and lower):
@@ -72,12 +75,12 @@ def _tables(sheet: sheets.Sheet, table: Table, keys: type) -> Iterator[Table]:
 
 
 def _is_map(keys: type) -> bool:
-    """Or else the table is a points file."""
+    """Whether these are the keys of a register map, and not those of a points file."""
     return "from" in keys_of(keys)
 
 
 def _columns(table: Table, keys: type, where: str, problems: Problems, *, is_old: bool) -> dict[str, int]:
-    """Where each key stands. Says what becomes of every other column, unless its heading begins with #."""
+    """The column of each key. Every other column draws a warning, unless its heading begins with #."""
     columns: dict[str, int] = {}
     where, others = f"{where}:{table.number}", defaultdict[int, list[object]](list)
     own = older_maps.own_columns(table, keys, is_old=is_old)
@@ -105,7 +108,10 @@ def _columns(table: Table, keys: type, where: str, problems: Problems, *, is_old
 
 
 def _cell(name: str, cell: object, is_text: bool, *, is_label: bool) -> str:
-    """A label changes no value, so one that shows an error must not stop the bridge."""
+    """A cell as the text that its key's parser takes. Raises ValueError.
+
+    A label such as a comment changes no value, so a spreadsheet error in one must not stop the bridge.
+    """
     if isinstance(cell, Unreadable):
         if is_label:
             return ""
@@ -129,7 +135,7 @@ def _cell(name: str, cell: object, is_text: bool, *, is_label: bool) -> str:
 
 
 def _half_header(row: list[object], columns: dict[str, int], keys: type) -> str | None:
-    """The complaint, if a row that lacks a required key names some other key."""
+    """An error message if a row looks like part of a header, because a cell names a key that is not its column's."""
     texts = [columns.get(name) for name in headers.text_columns(keys)]
     for at, cell in enumerate(row):
         name = headers.heading(str(cell))
@@ -169,12 +175,14 @@ def _rows(
         # A row that only adds a remark to the merged cells above it is not another row.
         own = {name for name in values if columns[name] not in sheet.carried.get(number, ())}
         if not (own.difference(_TEXT) or (own & required and values.keys() >= required)):
-            if "name" in own & required:  # a heading, or a forgotten address, which would move the rest of a block
+            # This is a heading, or else a point with no address, whose loss would shift the rest of a block.
+            if "name" in own & required:
                 lacking = " and ".join(sorted(required - values.keys()))
                 advice = "fill it in, or if the row is a heading, begin it with #"
                 if not values["name"].startswith("#"):
                     problems.warn(f"{where}:{number}", f"{values['name']!r} has no {lacking}, and is skipped; {advice}")
             continue
+        # A row that only repeats the names of its columns is skipped.
         if all(cell.lower()[:1] == name[0] and headers.heading(cell) == name for name, cell in values.items()):
             continue
         for first, last in sheet.wide.get(number, ()):
@@ -191,20 +199,24 @@ def _settle_decimals(rows: list[Row], keys: type, delimiter: str, where: str, pr
     cells = [(number, values, name) for number, values, name in cells if not _GROUPED.search(values[name])]
     plain = [values[name] for _, values, name in cells if name != "unit" and not _THOUSANDS.fullmatch(values[name])]
     commas, points = any(map(_COMMA.search, plain)), any("." in cell for cell in plain)
+    comma_is_decimal = commas and not points
+    # A file with semicolons may come from a locale where the point separates thousands.
+    point_is_decimal = not commas and (points or delimiter != ";")
     refused = set()
     for number, values, name in cells:
         cell = values[name]
         if name == "unit" and not re.fullmatch(r"\d+,0+", cell):
             continue
         if _THOUSANDS.fullmatch(cell):
-            clear = commas and not points if "," in cell else not commas and (points or delimiter != ";")
-            if not clear or name == "count":
+            is_decimal = comma_is_decimal if "," in cell else point_is_decimal
+            if not is_decimal or name == "count":
                 message = (
                     f"{name}: {cell} could be a decimal or thousands; leave out the separator, or add a fourth decimal"
                 )
                 problems.error(f"{where}:{number}", message)
                 refused.add(number)
-        if name != "count" or re.fullmatch(r"\d+,0+", cell):  # or its error would quote what nobody wrote
+        # Any other count is left alone, so that its error quotes what the user wrote.
+        if name != "count" or re.fullmatch(r"\d+,0+", cell):
             values[name] = _COMMA.sub(".", cell)
     return [row for row in rows if row[0] not in refused]
 
@@ -231,7 +243,7 @@ def _read_sheet(
 
 
 def read(path: Path, keys: type, problems: Problems, devices: older_maps.Devices | None = None) -> Iterator[Section]:
-    """A points file needs no `devices`."""
+    """The rows of a register map or a points file. Only a map needs `devices`."""
     no_header = f"no header row names the columns {' and '.join(sorted(headers.required(keys)))}"
     try:
         tried = [(sheet, _find_header(sheet, keys)) for sheet in sheets.readings(path)]
@@ -257,28 +269,32 @@ def _locate(where: str, row: int, name: str | None) -> str:
 
 
 def show_number(value: Fraction) -> str:
-    """Exactly: every number here was written as a decimal."""
+    """The number with all its digits. Every number here was written as a decimal, so they end."""
     places = next(places for places in itertools.count() if 10**places % value.denominator == 0)
     written = f"{Decimal(f'{value * 10**places}e-{places}'):f}"
     whole, _, decimals = written.lstrip("-").partition(".")
-    if len(whole) > 40 or len(decimals) > 60:  # more digits than `number` reads
+    if len(whole) > 40 or len(decimals) > 60:  # `number` would not read so many digits back.
         digits = (whole + decimals).strip("0")
         exponent = Decimal(written).adjusted()
-        return f"{'-' * (value < 0)}{digits[0]}{'.' * (len(digits) > 1)}{digits[1:]}e{exponent}"
+        sign = "-" if value < 0 else ""
+        mantissa = f"{digits[0]}.{digits[1:]}" if len(digits) > 1 else digits
+        return f"{sign}{mantissa}e{exponent}"
     return written + "0" if _THOUSANDS.fullmatch(written) else written
 
 
 def show_cell(value: object) -> str:
-    """As text that a spreadsheet leaves alone."""
+    """A value as the text of a cell. A leading apostrophe keeps a spreadsheet from running or converting it."""
     if isinstance(value, str):
-        return "'" * value.startswith(_RISKY) + escapes.apply(value)
+        escaped = escapes.apply(value)
+        return "'" + escaped if value.startswith(_RISKY) else escaped
     if isinstance(value, frozenset):
         shown = show_units(value)
-        return shown if shown.isdigit() else "'" + shown  # or a spreadsheet makes 1-12 a date
+        return shown if shown.isdigit() else "'" + shown  # A spreadsheet would turn 1-12 into a date.
     if isinstance(value, tuple) and isinstance(value[0], str):
         return show_cell("; ".join(value))
     if isinstance(value, tuple):
-        return "'" * (len(value) > 1) + " ".join(map(show_number, value))
+        shown = " ".join(map(show_number, value))
+        return "'" + shown if len(value) > 1 else shown
     if isinstance(value, Fraction):
         return show_number(value)
     if isinstance(value, float):

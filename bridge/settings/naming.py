@@ -24,7 +24,7 @@ class PointsSourceKeys:
 
 @attrs.frozen
 class PointsSource:
-    """Where a device's points are, if it has any."""
+    """The file that has a device's points, if it has any."""
 
     table: Section
     path: Path | None = None
@@ -35,20 +35,24 @@ class PointsSource:
         return bool(self.path and self.path.parent == profiles.FOLDER)
 
     def with_keys(self, section: Section, *known: type) -> Section:
-        """The device's table, over the keys that its profile sets."""
+        """The device's table, with its profile's keys added as defaults."""
         if self.path and self.is_profile:
             given = profiles.read_keys(self.path, section.problems)
             if not self.is_shipped:
                 given.allow_only(*known)
             return profiles.beneath(section, given)
-        # A workbook would take as long again to open, and a printed profile is CSV.
+        # A profile may have been named as `points` by mistake. Only CSV is checked: a printed profile is CSV, and
+        # opening a workbook a second time would double its cost.
         if self.path and self.path.suffix.lower() == ".csv" and profiles.read_keys(self.path, Problems()).values:
             advice = f'write profile = "{section.values["points"]}"'
             section.warn("points", f"points: the keys above the file's header are not used; {advice}")
         return section
 
     def suits(self, notation: Notation) -> bool:
-        """Said once, or each row of a file that the user cannot edit would be blamed. Those shipped are for Modbus."""
+        """Report a shipped profile on a device that is not Modbus.
+
+        Without this one error, every row of a file that the user cannot edit would be reported.
+        """
         try:
             if self.is_shipped:
                 notation.parse("hr0")
@@ -58,7 +62,7 @@ class PointsSource:
         return True
 
     def points(self, notation: Notation) -> Points | None:
-        """None once it has reported errors."""
+        """The points, or None if errors have been reported."""
         return read_points(self.path, notation, self.table.problems) if self.path else NO_POINTS
 
 

@@ -1,4 +1,4 @@
-"""The interface of a top-level table that brings a part of its own."""
+"""The interface of a part: an optional feature, such as MQTT or the status page, with top-level tables of its own."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -24,24 +24,26 @@ from bridge.settings.file import File
 
 @attrs.define
 class Draft:
-    """A configuration while it is read, for parts to add to. A server or device is None only if its errors are told."""
+    """A configuration that is being read, which parts may add to. A server or device with reported errors is None."""
 
     file: File
     folder: Path
     servers: dict[str, ServerSpec | None]
     devices: dict[str, DeviceSpec | BuiltinSpec | None]
-    device_tables: dict[str, Section]  # where each device's errors are shown
+    device_tables: dict[str, Section]  # Each device's errors are reported against its table here.
     closed_servers: set[str] = attrs.Factory(set)
-    unrouted: dict[str, str] = attrs.Factory(dict)  # by server: what answers where no route does, in words
-    claims: list[tuple[str, LinkSpec, Section]] = attrs.Factory(list)  # ports that nothing else may take, and by whom
-    secrets: list[str] = attrs.Factory(list)  # what the file holds that other users must not read, in words
+    # For each server, this describes what answers the requests that no route serves.
+    unrouted: dict[str, str] = attrs.Factory(dict)
+    # These are the ports that nothing else may take, each with its owner's name and table.
+    claims: list[tuple[str, LinkSpec, Section]] = attrs.Factory(list)
+    secrets: list[str] = attrs.Factory(list)  # This names the things in the file that other users must not read.
     # What the parts' services will ask of `PointStore.subscribe`. It is listed here so that `check` counts its load.
     subscriptions: list[SubscriptionSpec] = attrs.Factory(list)
-    watch_routes: bool = False  # whether routes keep their last values for the snapshot
+    watch_routes: bool = False  # If this is set, routes keep their last values for the snapshot.
 
 
 class Service(ABC):
-    """Work beside the servers. A change that fails calls `claim` again on one that it has released."""
+    """A background task of a part. If a reload releases it and then fails, `claim` is called again."""
 
     # A service that has a health is listed under the health's name in `status`, on the page and in /api/status.
     # While the health is down, that is shown as a fault, and /healthz reports the bridge as degraded.
@@ -52,20 +54,20 @@ class Service(ABC):
         return ServiceStatus()
 
     async def prepare(self) -> None:  # noqa: B027
-        """Whatever `claim` needs that may take long. Raises LinkError."""
+        """Do whatever `claim` needs that may take long. Raises LinkError."""
 
     def claim(self) -> None:  # noqa: B027
         """Take ports and files, before anything changes. Raises LinkError."""
 
     def release(self) -> None:  # noqa: B027
-        """Give them back."""
+        """Give back what `claim` took."""
 
     @abstractmethod
     def start(self, nursery: trio.Nursery) -> None:
         """The nursery is cancelled when the service is retired. If a task in it fails, it is started again."""
 
     def follow(self) -> None:  # noqa: B027
-        """Called in the instant in which a configuration comes into force, the first too. It must not fail."""
+        """Called as each configuration comes into force, including the first. It must not fail."""
 
     async def finish(self) -> None:  # noqa: B027
         """Its last work before it is retired, while its tasks and the devices still run. It gets a few seconds."""
@@ -84,18 +86,21 @@ class Part(ABC):
     @classmethod
     @abstractmethod
     def read(cls, draft: Draft) -> Self | None:
-        """Called after servers and devices are read, and before any place is. None once it has reported errors."""
+        """Read the part's tables, after servers and devices and before routes. Returns None if it reported errors."""
 
     def resolve(self, draft: Draft) -> Self:
         """Called when every device is known, those of other parts too."""
         return self
 
     def services(self, bridge: Any) -> Services:
-        """What makes each service, by the settings that it depends on. It runs on while its key stays equal."""
+        """A factory for each service, keyed by the settings that it depends on.
+
+        A reload keeps those with equal keys.
+        """
         return {}
 
     def router(self, server: str, routes: list[Route], host: Host) -> Router | None:
-        """Takes the place of a server's plain router."""
+        """A router to use in place of a server's usual one, or None."""
         return None
 
     def switch(self, old: Self | None) -> AbstractAsyncContextManager[None]:
@@ -111,7 +116,7 @@ class Part(ABC):
         return []
 
     def commands(self, bridge: Any, changes: Any) -> dict[str, Any]:
-        """Its console commands by name. Asked again for each line."""
+        """Its console commands by name. This is called again for each line that is typed."""
         return {}
 
     def display(self, bridge: Any) -> str | None:

@@ -14,6 +14,8 @@ from protocols.options import OptionError, nearest
 
 
 class Station(Protocol):
+    """A server or a device, as far as addresses on it are concerned."""
+
     @property
     def notation(self) -> Notation: ...
 
@@ -51,13 +53,13 @@ class Directory:
         self._names = {fold(name): name for name in (*self._groups, *stations)}
 
     def __getitem__(self, name: str) -> Station:
-        """A group's members are alike, so the first stands for it."""
+        """A server or a device. For a group this is its first member, since they are all alike."""
         if not (station := self._stations[next(iter(self.members(name)), name)]):
             raise AlreadyReported
         return station
 
     def members(self, name: str) -> dict[str, Member]:
-        """Empty, unless it is a group's name."""
+        """The members of a group by name. It is empty for any other name."""
         return self._groups.get(name, {})
 
     def points(self, name: str) -> Points:
@@ -96,18 +98,18 @@ class Directory:
             raise OptionError(key, why) from None
 
     def prefer_bit(self, place: Place) -> Place:
-        """For where a bit is needed: the bit that a word's address also spells, or else the place as it is."""
+        """Where a bit is needed, take an address that spells both a word and a bit as the bit."""
         bit = None if place.point else self[place.name].notation.as_bit(_spelled(place))
         return Place(place.name, bit, place.text) if bit else place
 
     def ambiguity_of(self, place: Place, *, lacks: str | None = None) -> str | None:
-        """A warning about a place that is used as words. `lacks`: the key that would give its count a type."""
+        """A warning if a place that is used as words may mean something else. `lacks` names the missing type key."""
         if not place.address or place.address.is_bit or place.point:
             return None
         notation, text = self[place.name].notation, _spelled(place)
-        return ambiguity.maybe_a_bit(notation, text) or (
-            ambiguity.maybe_wider(notation, text, lacks) if lacks else None
-        )
+        if warning := ambiguity.maybe_a_bit(notation, text):
+            return warning
+        return ambiguity.maybe_wider(notation, text, lacks) if lacks else None
 
     def not_a_bit(self, key: str, place: Place, why: str) -> OptionError:
         if place.point:
@@ -134,12 +136,14 @@ class Directory:
         writes: bool = False,
         warn: Callable[[str, str], None] | None = None,
     ) -> Place:
-        """`count` bits or words."""
+        """Resolve a key that needs `count` bits, or `count` plain words. Raises OptionError."""
         place = self.find(key, text)
         if not place.address:
             raise OptionError(key, f"add an address, after {place.name} and a colon")
-        if bits and not (place := self.prefer_bit(place)).at.is_bit:
-            raise self.not_a_bit(key, place, "a bit is needed")
+        if bits:
+            place = self.prefer_bit(place)
+            if not place.at.is_bit:
+                raise self.not_a_bit(key, place, "a bit is needed")
         if place.at.is_bit and not bits:
             raise OptionError(key, f"{place.text} is a bit, but a word is needed")
         if place.point and not bits and not _is_plain_word(place.point):

@@ -20,7 +20,7 @@ from protocols.options import OptionError, boolean, key, label, number, text
 _FIELD = re.compile(r"(.+\.)(\w{1,2}) ?[-~\u2013] ?(\w{1,2})")
 _HEX_ADVICE = "put its table first, as in hr0x10"
 _BIT = Layout("bool", width=1)
-_cached = lru_cache(256)  # a long list says the same few things in most columns
+_cached = lru_cache(256)  # A long list repeats the same few values in most columns.
 _layout_of = _cached(Layout.of)
 
 
@@ -55,13 +55,13 @@ def _parse(spelled: str, notation: Notation) -> Address:
 
 
 def _looks_hex(keys: PointKeys) -> bool:
-    """To an HMI 0x0010 is the tenth coil, and to a manual it is register 16."""
+    """Whether the address starts with 0x. On an HMI 0x0010 is the tenth coil, but in a manual it is register 16."""
     return keys.address.startswith(("0x", "0X"))
 
 
 def _bit_field(keys: PointKeys, field: re.Match[str], notation: Notation) -> tuple[Address, Layout]:
     ends = [_parse(field[1] + end, notation) for end in field.groups()[1:]]
-    low, high = sorted(end.start for end in ends)  # manuals write 7-4 as often as 4-7
+    low, high = sorted(end.start for end in ends)  # Manuals write 7-4 as often as 4-7.
     if not all(end.is_bit for end in ends) or low // 16 != high // 16:
         raise OptionError("address", f"{keys.address} is not a bit field; name the first and last bit of one word")
     kind, width = keys.type or "u16", high - low + 1
@@ -87,7 +87,7 @@ def _locate(keys: PointKeys, notation: Notation) -> tuple[Address, Layout]:
 
 
 def _check_name(keys: PointKeys, address: Address, notation: Notation) -> None:
-    """Else `device:name` would mean two places."""
+    """Refuse a name that spells another address, since `device:name` would then mean two places."""
     try:
         spelled = notation.parse(keys.name)
     except ValueError:
@@ -97,12 +97,12 @@ def _check_name(keys: PointKeys, address: Address, notation: Notation) -> None:
 
 
 def make_point(keys: PointKeys, notation: Notation) -> Point:
-    """All but its `scale_from`, which needs the other rows. Raises OptionError."""
+    """A row's point, still without its `scale_from`, which needs the other rows. Raises OptionError."""
     try:
         address, layout = _locate(keys, notation)
     except OptionError:
         raise
-    except ValueError as error:  # a five-digit bit that lies past its area
+    except ValueError as error:  # `as_bit` raises this for a five-digit bit that lies past its area.
         raise OptionError("address", str(error)) from None
     _check_name(keys, address, notation)
     if layout.width and Layout.of("u16", address.area, keys.swap).bytes_swapped:
@@ -127,6 +127,7 @@ def make_point(keys: PointKeys, notation: Notation) -> Point:
 
 
 def _link_factors(points: dict[str, Point], rows: dict[str, Section], wanted: dict[str, str]) -> None:
+    """Give each point its scale factor. `wanted` maps a point's folded name to the name in its scale_from cell."""
     for own, name in wanted.items():
         if factor := points.get(fold(name)):
             if factor.is_scaled or fold(name) in wanted or factor.layout.kind[0] not in "ui":
@@ -137,7 +138,7 @@ def _link_factors(points: dict[str, Point], rows: dict[str, Section], wanted: di
 
 
 def read_points(path: Path, notation: Notation, problems: Problems) -> Points | None:
-    """None once it has reported errors."""
+    """The points of a file, or None if errors have been reported."""
     points: dict[str, Point] = {}
     rows: dict[str, Section] = {}
     wanted: dict[str, str] = {}

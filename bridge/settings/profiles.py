@@ -1,4 +1,4 @@
-"""Profiles: points files that begin with the device keys that they need, a row for each."""
+"""Profiles: points files for one model of device, with rows above the header that set device keys."""
 
 import itertools
 import re
@@ -10,7 +10,8 @@ from bridge.settings.points import PointKeys
 from protocols.options import nearest
 
 FOLDER = Path(__file__).parent.parent / "profiles"
-# What is true of a model wherever it is installed. A file from elsewhere must not choose the link or the unit.
+# These keys hold for a model wherever it is installed. A downloaded file must not be able to choose the link or the
+# unit.
 KEYS = (
     "max_read", "max_write", "max_hole", "read_whole", "never_read", "share_reads", "timeout", "retries", "gap",
     "write_function", "mask_write", "input_base",
@@ -25,12 +26,15 @@ def shipped() -> dict[str, Path]:
 
 
 def title(path: Path) -> str:
-    """Of a shipped one."""
+    """The first line of a shipped profile, which names its model."""
     return path.read_text("utf-8").partition("\n")[0].removeprefix("# ")
 
 
 def find(written: str, folder: Path) -> Path:
-    """A path has a dot or a slash, so no file of the user's can hide a shipped profile. Raises ValueError."""
+    """The file of a profile. Raises ValueError.
+
+    Only a name with a dot or a slash is a path, so a user's file can never hide a shipped profile.
+    """
     if "." in written or "/" in written:
         return folder / written
     if found := shipped().get(written.lower()):
@@ -48,12 +52,15 @@ def _above_header(sheet: sheets.Sheet) -> list[tuple[int, list[str]]] | None:
             if cells:
                 found.append((number, cells))
     except BadFile:
-        pass  # the wrong delimiter
+        pass  # This reading has the wrong delimiter.
     return None
 
 
 def read_keys(path: Path, problems: Problems) -> Section:
-    """Any other row above the header is a comment. What is wrong with the file is said when its points are read."""
+    """The device keys above a profile's header, where any other row is a comment.
+
+    A file that cannot be read is not reported here, because reading its points will report it.
+    """
     values: dict[str, object] = {}
     lines: dict[str | None, int] = {}
     try:
@@ -78,7 +85,7 @@ def read_keys(path: Path, problems: Problems) -> Section:
 
 
 def beneath(table: Section, profile: Section) -> Section:
-    """The table's own keys win, and a key is blamed where it was written."""
+    """Merge a profile's keys under a device's own. An error is reported in the file where its key was written."""
 
     def locate(name: str | None) -> str:
         return (profile if name in profile.values and name not in table.values else table).locate(name)

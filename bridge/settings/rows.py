@@ -74,7 +74,7 @@ def _fields(ranges: RangeMap) -> tuple[Place, Place, int, Conversion | None, Cal
 
 
 def _whole_units(section: Section, keys: RouteKeys, source: RowEnd, target: RowEnd) -> list[RouteSpec]:
-    """Each member of a group is served under its own unit id."""
+    """The routes for a row with no addresses. Each member of a group is served under its own unit id."""
     name, server = source.place.name, target.directory[target.place.name]
     if source.place.address:
         raise OptionError("serve", "give both ends an address, or neither")
@@ -101,7 +101,7 @@ def _whole_units(section: Section, keys: RouteKeys, source: RowEnd, target: RowE
 
 
 def _safe_values(keys: TransferKeys, item: ExpandedRange, points: int) -> tuple[bytes | None, bytes | None]:
-    """What is written when the source fails, and on a clean stop. A block has one preset for all, or one each."""
+    """The fallback and the on_exit value of one range. A block has one preset for all its points, or one for each."""
     on_fail = keys.on_fail or ("preset" if keys.preset else "hold")
     users = [name for name, action in (("on_fail", on_fail), ("on_exit", keys.on_exit)) if action == "preset"]
     if bool(users) != bool(keys.preset):
@@ -138,6 +138,7 @@ def _packed(values: tuple[Fraction, ...], ranges: RangeMap) -> bytes | None:
 
 
 def _status_of(first: Place | None, shift: int, devices: Directory) -> Place | None:
+    """The status bit of a group's unit, which lies `shift` bits after the first unit's."""
     if not (first and shift):
         return first
     devices.check_range("status", first, shift + 1)
@@ -188,11 +189,21 @@ def _transfers(section: Section, keys: TransferKeys, source: RowEnd, target: Row
     found: list[TransferSpec] = []
     for item in items:
         devices.check_range("to", item.ranges.target, 1, writes=True)
-        signals = statuses[item.shift], None if found else beat
-        safe = _safe_values(keys, item, items[-1].number + 1)
+        fallback, on_exit = _safe_values(keys, item, items[-1].number + 1)
         padding = 0 if item.ranges.target.point else item.padding
-        readable = _may_read(item.ranges, devices)
-        found.append(TransferSpec(*_fields(item.ranges), keys, *signals, *safe, len(items) > 1, padding, readable))
+        found.append(
+            TransferSpec(
+                *_fields(item.ranges),
+                keys,
+                status=statuses[item.shift],
+                heartbeat=None if found else beat,  # A block or a group has one heartbeat, which its first row keeps.
+                fallback=fallback,
+                on_exit=on_exit,
+                is_part=len(items) > 1,
+                padding=padding,
+                may_read_target=_may_read(item.ranges, devices),
+            )
+        )
     return found
 
 
@@ -230,7 +241,7 @@ def check_routes(routes: list[RouteSpec], problems: Problems) -> None:
 
 
 def _warn_of_wear(transfers: list[TransferSpec], devices: Directory, problems: Problems) -> None:
-    """Whoever sets a long refresh may be sparing an EEPROM. A target that may be read is read instead."""
+    """Warn if a target with a long refresh, which may protect an EEPROM, will be rewritten to check that it answers."""
     polled = {each.source.name for each in transfers}
     for each in transfers:
         keys, name = each.keys, each.target.name
@@ -256,7 +267,8 @@ def check_transfers(transfers: list[TransferSpec], devices: Directory, problems:
     statuses = {(machine(each.status), each.status.at): each for each in transfers if each.status}
     places = [(each.target, each.target_size, each) for each in transfers]
     places += [(each.heartbeat, 16, each) for each in transfers if each.heartbeat]
-    places += [(each.status, 1, each) for each in statuses.values() if each.status]  # several may share one
+    # Several rows may share a status bit, so each bit is listed once.
+    places += [(each.status, 1, each) for each in statuses.values() if each.status]
     written = [(machine(place), place, size, each) for place, size, each in places]
     for place, transfer, other_place, other in _overlaps(written):
         message = f"{place.text} is also written as {other_place.text} ({other.locate(None)}); move one of them"

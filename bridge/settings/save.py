@@ -37,7 +37,7 @@ def edited(source: bytes, path: Path, changes: Mapping[tuple[str, ...], object])
         for each in tables:
             table = table[each]
         if isinstance(value, list) and isinstance(array := table.get(name), list):
-            for at, each in enumerate(map(item, value)):  # in place, for the comments between the items
+            for at, each in enumerate(map(item, value)):  # Editing the items in place keeps the comments between them.
                 if at == len(array):
                     array.append(each)
                 elif array[at] != each:
@@ -60,13 +60,14 @@ def check_unchanged(path: Path, expected: bytes) -> None:
 
 
 def replace(path: Path, expected: bytes, data: bytes, *, secret: bool) -> None:
-    target = path.resolve()  # a symbolic link stays one
+    """Replace the file atomically, with its owner and mode. With `secret`, other users lose their access to it."""
+    target = path.resolve()  # A symbolic link must stay a link, so its target is replaced.
     temporary = None
     try:
         status = target.stat()
         descriptor, temporary = tempfile.mkstemp(prefix=f".{target.name}.", dir=target.parent)
         with open(descriptor, "wb") as file:
-            for owner in (status.st_uid, -1):
+            for owner in (status.st_uid, -1):  # Only root may keep the owner, so the group is also tried alone.
                 with suppress(PermissionError):
                     os.fchown(descriptor, owner, status.st_gid)
             os.fchmod(descriptor, stat.S_IMODE(status.st_mode) & (0o770 if secret else 0o777))
@@ -83,7 +84,7 @@ def replace(path: Path, expected: bytes, data: bytes, *, secret: bool) -> None:
     finally:
         if temporary:
             os.unlink(temporary)
-    with suppress(OSError):  # the rename has happened, so the change must not be reported as failed
+    with suppress(OSError):  # The rename has happened, so the change must not be reported as failed.
         folder = os.open(target.parent, os.O_RDONLY)
         try:
             os.fsync(folder)

@@ -22,7 +22,7 @@ from protocols.options import OptionError, keys_of
 
 
 def _without(section: Section, cls: type) -> Section:
-    """An adapter or a built-in from outside may have had a key before we did, and keeps it."""
+    """The section without the keys of `cls`. If a plug-in has a key of the same name as one of ours, it keeps it."""
     return attrs.evolve(
         section, values={name: each for name, each in section.values.items() if name not in keys_of(cls)}
     )
@@ -35,7 +35,7 @@ def _adapter(section: Section, *others: type) -> Adapter | None:
         return registry.find_adapter(section.values["protocol"])
     except ValueError as error:
         section.error("protocol", f"protocol: {error}")
-    # The other keys can still be judged, against those of every protocol.
+    # The protocol is unknown, but the other keys can still be checked against those of every protocol.
     known = [part for adapter in registry.working_adapters() for part in (adapter.face, adapter.driver)]
     section.allow_only(*others, *known, also=["protocol", "builtin"])
     for cls in others:
@@ -53,7 +53,8 @@ def read_link(section: Section, adapter: Adapter, folder: Path) -> LinkSpec | No
     try:
         if link and link.interface:
             interface_name(link.interface)
-    except ValueError as error:  # it is waited for like any missing one, while the rest of the file works
+    # This is only a warning. The bridge waits for it like any missing interface, and the rest of the file works.
+    except ValueError as error:
         section.warn("interface", f"interface: {error}")
     try:
         return link and link.resolve(adapter, folder)
@@ -88,17 +89,18 @@ def _read_builtin(name: str, section: Section, folder: Path) -> BuiltinSpec | No
         return None
     section.allow_only(cls, PointsSourceKeys, also=["builtin"])
     settings = section.read(cls)
-    names = naming.read(_without(section, cls), folder)  # a profile's keys are for a wire, which a built-in has not
-    if (
-        not (settings and names and names.suits(settings.notation))
-        or (points := names.points(settings.notation)) is None
-    ):
+    # A profile's device keys are about the wire, so a built-in ignores them.
+    names = naming.read(_without(section, cls), folder)
+    if not (settings and names and names.suits(settings.notation)):
+        return None
+    points = names.points(settings.notation)
+    if points is None:
         return None
     return BuiltinSpec(name, str(section.values["builtin"]).strip().lower(), settings, points=points)
 
 
 def read_device(name: str, section: Section, folder: Path) -> DeviceSpec | BuiltinSpec | None:
-    """For a table that must make one device."""
+    """Read a table that must give exactly one device, and so cannot be a group."""
     devices, _ = read_devices({name: section}, folder)
     if name not in devices:
         section.error("units", "units: only one device can be named here; write unit")
@@ -108,7 +110,7 @@ def read_device(name: str, section: Section, folder: Path) -> DeviceSpec | Built
 def read_devices(
     tables: dict[str, Section], folder: Path
 ) -> tuple[dict[str, DeviceSpec | BuiltinSpec | None], dict[str, Section]]:
-    """Every device, with a group as its members, and the table of each."""
+    """Every device by name, with groups expanded into their members, and the table that each came from."""
     found = groups.DeviceList(tables)
     for name, section in tables.items():
         if "builtin" in section.values:
@@ -161,7 +163,7 @@ def _read_wired(name: str, section: Section, adapter: Adapter, folder: Path) -> 
 
 
 def _ranges(name: str, texts: tuple[str, ...], driver: Driver) -> tuple[Read, ...]:
-    """Each is one address, or the first and the last with two dots between them."""
+    """Parse a list of ranges. Each is one address, or the first and the last with two dots between them."""
     found = []
     for text in texts:
         try:
@@ -206,6 +208,7 @@ def share_links(devices: dict[str, Any], sections: dict[str, Section]) -> None:
 
 
 def _agree(group: list[DeviceSpec], part: str, sections: dict[str, Section]) -> dict[str, Any]:
+    """The shared keys of `part` that any device on the link sets. Two different values are reported."""
     agreed: dict[str, Any] = {}
     for name, field in keys_of(type(getattr(group[0], part))).items():
         givers = [spec for spec in group if field.metadata["shared"] and name in sections[spec.name].values]
@@ -222,7 +225,7 @@ def _agree(group: list[DeviceSpec], part: str, sections: dict[str, Section]) -> 
 
 
 def check_claims(claims: list[tuple[str, LinkSpec, Section]]) -> None:
-    """No two may listen on one port, or open one serial port."""
+    """Report two owners that would listen on one port, or open one serial port."""
     by_port: dict[object, list[tuple[str, LinkSpec]]] = defaultdict(list)
     for own, link, section in claims:
         if link.connect:
@@ -236,7 +239,7 @@ def check_claims(claims: list[tuple[str, LinkSpec, Section]]) -> None:
 
 
 def _collide(one: LinkSpec, other: LinkSpec) -> bool:
-    """Both have the same port."""
+    """Whether two links with the same port number, or the same serial port, exclude each other."""
     if not (one.listen and other.listen):
         return True
     hosts = {one.listen.host, other.listen.host}

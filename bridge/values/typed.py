@@ -72,7 +72,7 @@ class TypedAddress:
         return cls(notation, address, layout, text.strip())
 
     def for_writing(self, texts: list[str]) -> "TypedAddress":
-        """Settles an address that spells both a word and a bit. A type or the values can, but 1 fits either."""
+        """Resolve an address that spells both a word and a bit. A type or the values may decide, but 1 fits either."""
         if self.address.is_bit or not (bit := self.notation.as_bit(self.text)):
             return self
         says_bit = any(text.lower() in _ONLY_FOR_BITS for text in texts)

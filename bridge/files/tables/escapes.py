@@ -1,4 +1,4 @@
-"""Control characters in a map's cells, spelled as workbooks spell them: _x001B_. A backslash is too common in text."""
+"""Escapes control characters in a map's cells as workbooks do: _x001B_. A backslash is too common in users' text."""
 
 import re
 import unicodedata

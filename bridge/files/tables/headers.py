@@ -22,7 +22,8 @@ _CERTAIN = {
     "writable": "writeable 쓰기가능",
     "every": "interval pollinterval pollinginterval period scanrate 주기 폴링주기 통신주기",
 }
-# These are about a key, but may count, divide or say yes the other way round.
+# These headings are related to a key, but their values may mean something else: words for values, a divisor for a
+# factor, or yes for no. Such a column is never applied, and draws a warning.
 _AMBIGUOUS = {
     "type": "format dataformat encoding signed 형식 포맷 부호",
     "swap": "endian endianness byteswap wordswap swapbytes swapwords order 엔디안 엔디언 바이트스왑 워드스왑",
@@ -74,7 +75,7 @@ def likely_key(name: str, keys: type) -> str | None:
 
 
 def is_header(row: Sequence[object], keys: type) -> bool:
-    # Asked of every row, so most must be dismissed by their look: names hold no digits, and addresses do.
+    # This runs for every row, so it first drops the cells that end in a digit, as addresses do and headings do not.
     words = [cell for cell in row if isinstance(cell, str) and cell and not cell[-1].isdigit()]
     return len(words) >= len(required(keys)) and required(keys) <= {certain_key(heading(each), keys) for each in words}
 
@@ -88,10 +89,14 @@ def _parses(key: str, cell: object, keys: type) -> bool:
 
 
 def judge(name: str, cells: list[object], taken: Sequence[str], keys: type) -> tuple[str | None, str]:
-    """The key to read a column as, when its name is none, and what to say of it. `cells` are those that are filled."""
+    """For a column whose heading is not a key: the key to read it as, if any, and a warning or "".
+
+    `cells` are the column's filled cells, and `taken` the keys that other columns have.
+    """
     key, likely = certain_key(name, keys), likely_key(name, keys)
     if key and key not in taken:
-        # Maps have always ignored other columns, so a stored one may list a factor that its client applies.
+        # Released versions ignore such columns in a map, so a stored map may list a factor that its client applies
+        # itself.
         changes_a_map = "from" in keys_of(keys) and key not in text_columns(keys)
         if not changes_a_map and (not cells or any(_parses(key, cell, keys) for cell in cells)):
             return key, "" if key in text_columns(keys) else f"the column {name!r} is read as {key}"

@@ -27,7 +27,7 @@ class Sheet:
     name: str
     rows: Iterator[tuple[int, list[object]]]  # each with its number
     delimiter: str = ""
-    notices: tuple[str, ...] = ()  # to be said if the sheet is used
+    notices: tuple[str, ...] = ()  # These warnings are given only if the sheet is used.
     # By row: the columns that repeat a merged cell from above, and the first and last column of cells merged across.
     carried: Mapping[int, list[int]] = attrs.Factory(dict)
     wide: Mapping[int, list[tuple[int, int]]] = attrs.Factory(dict)
@@ -51,7 +51,8 @@ def too_long(path: Path) -> BadFile:
 
 
 def _csv_rows(content: str, delimiter: str, path: Path) -> Iterator[tuple[int, list[object]]]:
-    # A quote that is never closed would swallow every later row, so that is an error, where other slips are not.
+    # An unclosed quote would swallow every later row. A zero is appended as a last row, and shows up inside a cell if
+    # that has happened.
     reader = csv.reader(io.StringIO(content + "\n\0"), delimiter=delimiter, skipinitialspace=delimiter != "\t")
     number = 0
     try:
@@ -81,7 +82,7 @@ def _workbook(data: bytes, path: Path) -> list[Sheet]:
 
 
 def readings(path: Path) -> list[Sheet]:
-    """A workbook's sheets that hold something, or a text file as each delimiter would cut it."""
+    """A workbook's non-empty sheets. For a text file, one sheet for each possible delimiter, for the caller to try."""
     data = text.read_bytes(path)
     if data.startswith(text.WORKBOOK_MARKS):
         return _workbook(data, path)

@@ -16,7 +16,7 @@ from bridge.files.tables import workbook_child
 from bridge.links.connection import error_text
 
 MAX_MEMORY = 1 << 30
-MAX_SECONDS = 30  # a stop waits for a reload, and systemd waits 40 s for the stop
+MAX_SECONDS = 30  # Stopping waits for a reload, and systemd allows 40 s for stopping.
 MAX_RESULT = 128 << 20
 _SHRINK = "delete cells far from the table and sheets that are not needed, or save the map as CSV"
 
@@ -53,7 +53,7 @@ class Worksheet:
         return len(self._lines)
 
     def rows(self) -> Iterator[tuple[int, list[object]]]:
-        """Decoded one by one, since a single long call would keep the traffic's thread waiting."""
+        """The rows, decoded one by one, because one long call into C would block the thread that runs the traffic."""
         for line in self._lines:
             number, cells = json.loads(line)
             yield number, [_special(each) if isinstance(each, dict) else each for each in cells]

@@ -27,7 +27,8 @@ def _confine(memory: int, seconds: int) -> None:
         given = [each for each in resource.getrlimit(kind) if each != resource.RLIM_INFINITY]
         resource.setrlimit(kind, (min([most, *given]),) * 2)
     signal.alarm(seconds + 1)  # in case the parent is no longer there to end it
-    with suppress(OSError):  # on a box with less memory than the cap, the kernel must pick this process
+    # If the machine runs out of memory first, the kernel must kill this process and not the bridge.
+    with suppress(OSError):
         Path("/proc/self/oom_score_adj").write_text("1000")
 
 
@@ -59,7 +60,9 @@ def _merge(rows: Rows, spans: list[Any]) -> dict[str, object]:
     carried, wide = defaultdict(list), defaultdict(list)
     for (top, left), (bottom, right) in spans:
         value = rows[top][left] if left < len(rows.get(top, ())) else ""
-        for at in numbers[bisect_left(numbers, top) : bisect_right(numbers, bottom)] if value != "" else ():
+        if value == "":
+            continue
+        for at in numbers[bisect_left(numbers, top) : bisect_right(numbers, bottom)]:
             if at > top:
                 _put(rows[at], left, value)
                 carried[at + 1].append(left)
@@ -76,7 +79,7 @@ def _records(data: bytes) -> Iterator[object]:
     for about in book.sheets_metadata:
         sheet = book.get_sheet_by_name(about.name)
         rows, spans = _filled_rows(sheet), sheet.merged_cell_ranges or details.spans[about.name]
-        del sheet  # or two sheets would be in memory at once
+        del sheet  # Otherwise two sheets would be in memory at once.
         for (at, column), shown in details.faults[about.name].items():
             _put(rows.setdefault(at, []), column, {"fault": shown[:60]})
         hidden = about.visible != SheetVisibleEnum.Visible

@@ -1,5 +1,7 @@
-"""What calamine does not tell, from a workbook's own XML: it reads an error or a formula with no value as an empty
-cell, and knows no merged cells in OpenDocument. This runs in the child, and imports nothing of the bridge.
+"""Reads from a workbook's XML what calamine leaves out.
+
+Calamine reads an error, or a formula with no value, as an empty cell, and does not report merged cells in OpenDocument.
+This module runs in the child process, and imports nothing of the bridge.
 """
 
 import io
@@ -16,7 +18,7 @@ Faults = dict[tuple[int, int], str]  # an error as it is shown, or a formula wit
 _TABLE = "{urn:oasis:names:tc:opendocument:xmlns:table:1.0}"
 _OFFICE = "{urn:oasis:names:tc:opendocument:xmlns:office:1.0}"
 _CALC = "{urn:org:documentfoundation:names:experimental:calc:xmlns:calcext:1.0}"
-# Parsing costs as much again as calamine's reading, so it is kept for sheets that may hold a fault.
+# Parsing the XML doubles the time, so it is done only for sheets in which these patterns find a possible fault.
 _XLSX_SUSPECT = re.compile(rb"""=\s*["']e["']|</(?:\w+:)?f>(?!<v>(?!0<)[^<])|<(?:\w+:)?f\b[^>]*/>(?!<v>(?!0<)[^<])""")
 _ODS_SUSPECT = re.compile(rb"-spanned|:formula|value-type=.error")
 
@@ -39,7 +41,8 @@ def _xlsx_fault(cell: Element, space: str, stale: bool) -> str:
     formula = cell.findtext(space + "f")
     if formula is None or (kind == "str" and value == "") or cell.find(space + "is") is not None:
         return ""
-    return "=" + (formula or "…") if not value or (stale and value == "0") else ""
+    is_uncalculated = not value or (stale and value == "0")
+    return "=" + (formula or "…") if is_uncalculated else ""
 
 
 def _xlsx_sheet(content: bytes, stale: bool) -> Iterator[tuple[tuple[int, int], str]]:
@@ -49,7 +52,10 @@ def _xlsx_sheet(content: bytes, stale: bool) -> Iterator[tuple[tuple[int, int], 
             number, space = int(row.get("r", number + 1)), row.tag.removesuffix("row")
             named, further = "", 0  # a cell with no reference follows the one before it
             for cell in row:
-                named, further = (reference, 0) if (reference := cell.get("r")) else (named, further + 1)
+                if reference := cell.get("r"):
+                    named, further = reference, 0
+                else:
+                    further += 1
                 if fault := _xlsx_fault(cell, space, stale):
                     yield (number - 1, _column(named) + further), fault
             row.clear()

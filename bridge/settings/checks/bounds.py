@@ -24,12 +24,12 @@ def command_wait(period: float, failed_transaction: float) -> float:
 
 
 def write_rotation(failing_units: int, failed_transaction: float) -> float:
-    """Until each of the failing units that have new values has had its turn."""
+    """How long it takes until each failing unit that has a new value has been tried."""
     return failing_units * failed_transaction / WRITE_SHARE
 
 
 def probe_rotation(dead_units: int, failed_transaction: float, *, alone: bool = False) -> float:
-    """Until each dead unit has been tried."""
+    """How long it takes until each dead unit has been tried."""
     share = IDLE_READ_SHARE if alone else READ_SHARE
     return max(FIRST_WAIT + failed_transaction, dead_units * failed_transaction / share)
 
@@ -43,7 +43,7 @@ def fallback_wait(transfer: TransferSpec, source: DeviceSpec, failed_transaction
 
 
 def status_wait(transfer: TransferSpec, source: DeviceSpec, failed_transaction: float) -> float:
-    """A copy that grows old clears its status bit before the read has failed, but it brings no fallback."""
+    """From the failure of the source until its status bit drops. Going stale may clear it before the read fails."""
     return min(fallback_wait(transfer, source, failed_transaction), transfer.stale_after)
 
 
@@ -51,15 +51,15 @@ def status_wait(transfer: TransferSpec, source: DeviceSpec, failed_transaction: 
 class LinkBounds:
     """In seconds. A dict has the longest wait for each period, and None is a wait that cannot arise on this link."""
 
-    device: DeviceSpec  # any one on the link
+    device: DeviceSpec  # It is any one of the link's devices.
     units: int
     written_units: int
     failed_transaction: float
     commands: dict[float, float]
     all_writes_failing: float | None
     found_if_one_dead: float | None
-    found_if_most_dead: float | None  # all but one
-    statuses: dict[float, float]  # of the transfers whose source is on this link
+    found_if_most_dead: float | None  # Here all the units but one are dead.
+    statuses: dict[float, float]  # These are for the transfers whose source is on this link.
     fallbacks: dict[float, float]
 
 
@@ -69,7 +69,7 @@ def link_bounds(
     devices: Devices,
     routed: Collection[str],
 ) -> list[LinkBounds]:
-    """For each link that is in use. Clients reach the `routed` devices."""
+    """The bounds of each link that is in use. `routed` names the devices that clients reach."""
     by_source = defaultdict(list)
     for transfer in transfers:
         by_source[transfer.source.name].append(transfer)
@@ -101,7 +101,7 @@ def _bounds(plan: LinkPlan, by_source: dict[str, list[TransferSpec]], routed: Co
 
 
 def _count_units(devices: Iterable[DeviceSpec]) -> int:
-    """Two names for one unit are one, and a broadcast is none, since nothing is to answer it."""
+    """How many units can fail to answer. Two names for one unit count once, and a broadcast does not count."""
     return len({each.machine for each in devices if each.unit_for(None) != each.driver.broadcast_unit})
 
 

@@ -1,4 +1,4 @@
-"""What the polls ask of each link in a cycle, by the planner that the running bridge uses."""
+"""Estimates the load that polling puts on each link, with the same planner that the running bridge uses."""
 
 import math
 from collections import defaultdict
@@ -37,13 +37,15 @@ class Sent:
 
 @attrs.define
 class LinkPlan:
-    """With every unit answering, every value changing, and nothing learnt yet."""
+    """A link's transactions, assuming that every unit answers, every value changes, and no limits are learned."""
 
     devices: list[DeviceSpec]
-    gap: float  # the longest of its devices', which the channel keeps for all
-    polled: list[tuple[DeviceSpec, float, list[Group]]] = attrs.Factory(list)  # how often each poll wants what
+    gap: float  # The channel keeps the longest gap of its devices for all of them.
+    # Each poll has its device, its period and its reads.
+    polled: list[tuple[DeviceSpec, float, list[Group]]] = attrs.Factory(list)
     reads: list[Sent] = attrs.Factory(list)
-    writes: list[Sent] = attrs.Factory(list)  # with the read that a Modbus write of some bits begins with
+    # These include the read with which Modbus begins a write of some bits of a register.
+    writes: list[Sent] = attrs.Factory(list)
 
     def seconds(self, sent: Sent, turnaround: float = ASSUMED_TURNAROUND) -> float:
         device = sent.device
@@ -71,8 +73,11 @@ class LinkPlan:
         return attrs.evolve(self, reads=reads), list(dict.fromkeys(names))
 
     def waits(self, routed: Collection[str]) -> tuple[float, float, float]:
-        """The longest that a write waits: for the transaction on the wire; for one that times out; and on top of
-        either, for the transfers' writes that came first. Clients reach the `routed` devices."""
+        """Three worst cases for a write, where `routed` names the devices that clients reach.
+
+        They are the wait for the transaction on the wire, the wait for one that times out, and the wait for the
+        transfers' writes that were queued first. The last comes on top of either of the others.
+        """
         longest_read = max(map(self.seconds, self._all_reads(routed)), default=0.0)
         writes = [self.seconds(each) for each in self.writes]
         queue = sum(writes) + len(writes) // WRITES_IN_A_ROW * longest_read
@@ -81,7 +86,7 @@ class LinkPlan:
     def failed_transaction(self, routed: Collection[str]) -> float:
         """The longest that a request which gets no reply keeps the link."""
         times = [self._unanswered(each) for each in (*self._all_reads(routed), *self.writes)]
-        # A driver with no probe names no read that a client might send, but its timeout is known.
+        # Without a probe there is no sample read for the device, but its timeout is still known.
         unprobed = [device for device in self.devices if device.name in routed and not device.driver.probe()]
         return max([*times, *(device.options.timeout for device in unprobed)])
 
@@ -130,7 +135,7 @@ def plan_links(
 def overloads(
     transfers: Sequence[TransferSpec], subscriptions: Sequence[SubscriptionSpec], devices: Devices
 ) -> Iterator[str]:
-    """Warnings, by what is certain: frames, silences and gaps. The time that devices take to answer comes on top."""
+    """Warn of serial links that frames, silences and gaps alone nearly fill. Devices' response times come on top."""
     for plan in plan_links(transfers, subscriptions, devices, serial_only=True):
         if (share := plan.load(turnaround=0)) > WARN_ABOVE:
             who = "polls" if subscriptions else "transfers"
@@ -157,7 +162,7 @@ def _reads(device: DeviceSpec, every: float, wanted: list[Group]) -> list[Sent]:
 
 
 def _transactions(device: DeviceSpec, wanted: list[Read]) -> list[tuple[Exchange, list[Read]]]:
-    """Each with the reads that share it. A read that goes by itself is not listed."""
+    """The transactions for some reads, each with the reads that it serves. A read that cannot share is not listed."""
     wanted_by: dict[Read, list[Read]] = defaultdict(list)
     found: list[tuple[Exchange, list[Read]]] = []
     for read in wanted:

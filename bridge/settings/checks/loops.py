@@ -27,7 +27,8 @@ def _in_words(loop: list[TransferSpec]) -> str:
     if not others:
         return f"{first} is a loop: it writes over its own source; move one end, or lower count"
     named = ", ".join(f"{text} ({each.locate(None)})" for text, each in zip(others, loop[1:], strict=False))
-    more = f" and {len(loop) - 1 - len(others)} more" * (len(loop) > 1 + len(others))
+    unnamed = len(loop) - 1 - len(others)
+    more = f" and {unnamed} more" if unnamed else ""
     return (
         f"{first} forms a loop with {named}{more}, so an old value can overwrite a new one; "
         "give each direction addresses of its own"
@@ -37,9 +38,9 @@ def _in_words(loop: list[TransferSpec]) -> str:
 def find(
     transfers: Sequence[TransferSpec], devices: Mapping[str, DeviceSpec | BuiltinSpec]
 ) -> list[list[TransferSpec]]:
-    """Loops in the order of the file, each in the direction of its data. Any other shares a transfer with one of them.
+    """The loops, in the order of the file, each in the direction of its data. Of loops that overlap, one is given.
 
-    No two targets overlap. So with the targets in order, the transfers that feed a source are one range of them.
+    No two targets overlap. So once the targets are sorted, the transfers that feed a source are one range of them.
     """
     memories: dict[object, int] = defaultdict(lambda: len(memories))
 
@@ -62,8 +63,11 @@ def find(
 
 
 def _cycles(edges: list[range]) -> Iterator[list[int]]:
-    """A depth-first search that steps over finished nodes in one go, since ranges may hold n * n edges in all."""
-    onward = list(range(len(edges) + 1))  # a node's own number until it is finished, and then a higher one
+    """Find disjoint cycles by depth-first search.
+
+    The ranges may hold n * n edges in all, so the search skips each run of finished nodes in one step.
+    """
+    onward = list(range(len(edges) + 1))  # An unfinished node points to itself, and a finished one to a higher node.
 
     def unfinished_from(node: int) -> int:
         while onward[node] != node:

@@ -1,4 +1,4 @@
-"""Devices that are one of the bridge's own servers. No name is looked up, since that can take any time."""
+"""Warns of a device that is one of the bridge's own servers. No name is looked up, since that can take long."""
 
 import re
 import socket
@@ -14,7 +14,7 @@ from bridge.servers.spec import ServerSpec
 
 Host = IPv4Address | IPv6Address | str
 _LOOPBACKS: set[Host] = {IPv4Address("127.0.0.1"), IPv6Address("::1")}
-_THIS_BOX = "this box"  # no host is spelled with a space
+_THIS_BOX = "this box"  # It cannot clash with a host name, which has no spaces.
 
 
 def _meanings(written: str) -> set[Host]:
@@ -30,7 +30,7 @@ def _meanings(written: str) -> set[Host]:
 
 def _own_addresses() -> set[Host]:
     found: set[Host] = set()
-    with suppress(OSError):  # the service's sandbox hides /proc/net, but not this way to it
+    with suppress(OSError):  # The service's sandbox hides /proc/net, but not /proc/self/net.
         routes = Path("/proc/self/net/fib_trie").read_text()
         found.update(map(IPv4Address, re.findall(r"([\d.]+)\n\s+/32 host LOCAL", routes)))
         found.update(
@@ -44,8 +44,9 @@ def _is_here(host: Host) -> bool:
 
 
 def _arrives(dialled: Host, bound: Host, interface: str | None) -> bool:
+    """Whether a connection to `dialled` would reach a socket of this machine that is bound to `bound`."""
     if not isinstance(dialled, str):
-        if dialled.is_unspecified:  # the kernel takes it for the loopback address
+        if dialled.is_unspecified:  # The kernel takes it for the loopback address.
             dialled = ip_address("127.0.0.1" if dialled.version == 4 else "::1")
         if dialled.is_loopback and interface not in (None, "lo"):
             return False

@@ -1,4 +1,4 @@
-"""Serial settings that load, but are probably slips."""
+"""Warns of serial settings that are valid, but are probably typing mistakes."""
 
 import os
 import re
@@ -16,7 +16,7 @@ _SPEEDS = (
 
 
 def _meant(baud: int) -> int:
-    """A zero too many or too few, or else the nearest."""
+    """The usual speed that has one zero more or fewer, or else the nearest one."""
     slips = (speed for speed in _SPEEDS if baud in (speed * 10, speed / 10))
     return next(slips, None) or min(_SPEEDS, key=lambda speed: abs(speed - baud))
 
