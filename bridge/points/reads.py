@@ -8,7 +8,7 @@ import trio
 from bridge.devices.base import Device
 from bridge.points.reading import Reading, decode
 from bridge.points.scaled import Results, gather
-from bridge.steps import Caller, Done, Trip, perform
+from bridge.steps import Caller, Done, TransactionStep, perform
 from bridge.values.points import Point
 from protocols.model import Cause, Fault
 
@@ -17,7 +17,7 @@ _MOST_SILENCES = 2
 _SILENT = (Cause.TIMEOUT, Cause.OFFLINE)
 
 
-async def _run(trip: Trip, caller: Caller) -> Results:
+async def _run(trip: TransactionStep, caller: Caller) -> Results:
     found: Results = []
 
     def step(caller: Caller, done: Done) -> None:

@@ -11,7 +11,7 @@ from functools import partial
 from bridge.devices.base import Device
 from bridge.devices.fetch import Fetch
 from bridge.devices.writes import point_writer
-from bridge.steps import Caller, Deliver, Step, Trip, in_turn
+from bridge.steps import Caller, Deliver, Step, TransactionStep, in_turn
 from bridge.values.layout import Layout
 from bridge.values.points import Point
 from protocols.model import Cause, Fault, Read, Result, Write
@@ -20,7 +20,7 @@ EXACT = Layout("f64")
 MOST_TRIES = 3
 FACTOR_MOVES = Fault(Cause.DEVICE, f"the scale factor changed while the value was read, {MOST_TRIES} times in a row")
 Group = Sequence[Read]  # The read of a value, and then that of its scale factor if it has one.
-Plan = Callable[[], Sequence[Trip]]
+Plan = Callable[[], Sequence[TransactionStep]]
 Results = list[tuple[int, Result]]
 
 
@@ -47,10 +47,10 @@ class _ScaledPlan:
         self._factor_of = {number: len(groups) + at for at, number in enumerate(scaled)}
         reads = [group[0] for group in groups] + [groups[number][1] for number in scaled]
         self._plan = device.gatherer(unit, reads, max_age)
-        self._planned: Sequence[Trip] | None = None
-        self._trips: list[Trip] = []
+        self._planned: Sequence[TransactionStep] | None = None
+        self._trips: list[TransactionStep] = []
 
-    def __call__(self) -> Sequence[Trip]:
+    def __call__(self) -> Sequence[TransactionStep]:
         planned = self._plan()
         if planned is not self._planned:
             fetches = [trip for trip in planned if isinstance(trip, Fetch)]
@@ -58,9 +58,9 @@ class _ScaledPlan:
             self._trips = self._around(fetches) if len(fetches) == len(planned) else self._without_plan()
         return self._trips
 
-    def _around(self, fetches: list[Fetch]) -> list[Trip]:
+    def _around(self, fetches: list[Fetch]) -> list[TransactionStep]:
         """Keep each transaction for the groups that it holds whole. One bracket reads all the other groups."""
-        trips: list[Trip] = []
+        trips: list[TransactionStep] = []
         apart = set(self._factor_of)
         for fetch in fetches:
             values = [number for number in sorted(fetch.numbers) if number < len(self._groups)]
@@ -73,17 +73,17 @@ class _ScaledPlan:
             trips.append(self._bracket_maker()(sorted(apart)))
         return trips
 
-    def _without_plan(self) -> list[Trip]:
+    def _without_plan(self) -> list[TransactionStep]:
         """This device does not say which reads share a reply, so every scaled value is bracketed."""
         plain = [number for number in range(len(self._groups)) if number not in self._factor_of]
 
-        def renumbered(trip: Trip, caller: Caller, deliver: Deliver) -> None:
+        def renumbered(trip: TransactionStep, caller: Caller, deliver: Deliver) -> None:
             trip(caller, lambda results: deliver([(plain[at], result) for at, result in results]))
 
         plan = self._device.gatherer(self._unit, [self._groups[number][0] for number in plain], self._max_age)
         return [*(partial(renumbered, trip) for trip in plan()), self._bracket_maker()(list(self._factor_of))]
 
-    def _bracket_maker(self) -> Callable[[Sequence[int]], Trip]:
+    def _bracket_maker(self) -> Callable[[Sequence[int]], TransactionStep]:
         # Not a bound method: the trips would hold this plan in a circle, which only the garbage collector frees.
         return partial(_Bracket, self._device, self._unit, self._groups)
 
@@ -91,7 +91,7 @@ class _ScaledPlan:
 def _in_one_reply(
     fetch: Fetch,
     factor_of: dict[int, int | None],
-    bracket: Callable[[Sequence[int]], Trip],
+    bracket: Callable[[Sequence[int]], TransactionStep],
     caller: Caller,
     deliver: Deliver,
 ) -> None:

@@ -9,7 +9,7 @@ import trio
 
 from bridge.devices.base import Condition, Device
 from bridge.devices.spec import DeviceSpec
-from bridge.steps import Caller, Done, Step, Trip, constant, sequence, then
+from bridge.steps import Caller, Done, Step, TransactionStep, constant, sequence, then
 from bridge.traffic import planner
 from bridge.traffic.channel import Channel
 from bridge.traffic.job import Order
@@ -85,7 +85,9 @@ class WireDevice(Device):
 
         return recall
 
-    def gatherer(self, unit: int | None, reads: Sequence[Read], max_age: float = 0.0) -> Callable[[], Sequence[Trip]]:
+    def gatherer(
+        self, unit: int | None, reads: Sequence[Read], max_age: float = 0.0
+    ) -> Callable[[], Sequence[TransactionStep]]:
         target = self.channel.units.get(self.spec, unit)
         if target.broadcast or not self.spec.options.share_reads:
             return super().gatherer(unit, reads, max_age)
@@ -96,7 +98,7 @@ class WireDevice(Device):
     def writer(self, unit: int | None, write: Write) -> Step:
         return partial(self.channel.submit, Order.writing(self.spec, self.channel.units.get(self.spec, unit), write))
 
-    def writers(self, unit: int | None, writes: Sequence[Write]) -> Sequence[Trip]:
+    def writers(self, unit: int | None, writes: Sequence[Write]) -> Sequence[TransactionStep]:
         return write_trips(self.spec, self.channel.units.get(self.spec, unit), self.channel.submit, writes)
 
     def takes_as_broadcast(self, asked: int | None) -> bool:

@@ -8,7 +8,7 @@ import trio
 from bridge.devices.fetch import Fetch
 from bridge.devices.interlock import interlocked
 from bridge.devices.spec import DeviceSpec
-from bridge.steps import Caller, Deliver, Done, Step, Trip, in_turn, trip_of
+from bridge.steps import Caller, Deliver, Done, Step, TransactionStep, in_turn, transaction_of
 from bridge.traffic import planner, recovery
 from bridge.traffic.job import Order
 from bridge.traffic.planner import Run, Transaction, WriteGroup
@@ -22,7 +22,7 @@ _DRIFT = 0.1  # of the turnaround, before the plan is made anew
 
 
 def _in_pieces(number: int, step: Step) -> Fetch:
-    trip = trip_of(number, step)
+    trip = transaction_of(number, step)
     return Fetch(frozenset([number]), lambda caller, deliver, deliver_apart: trip(caller, deliver_apart))
 
 
@@ -31,10 +31,10 @@ class CurrentTrips:
 
     def __init__(self, gatherer: "Gatherer", unit: Unit) -> None:
         self._gatherer, self._unit = gatherer, unit
-        self._trips: list[Trip] = []
+        self._trips: list[TransactionStep] = []
         self._version, self._turnaround = -1, 0.0
 
-    def __call__(self) -> Sequence[Trip]:
+    def __call__(self) -> Sequence[TransactionStep]:
         unit, now = self._unit, trio.current_time()
         unit.limits.forget_old(now)
         drifted = abs(unit.turnaround - self._turnaround) > _DRIFT * self._turnaround + 0.001
@@ -61,7 +61,7 @@ class Gatherer:
         self._spec, self._unit, self._submit, self._fetcher, self._blocks = spec, unit, submit, fetcher, blocks
         self._reads = reads
         self._served_by: dict[Read, list[int]] = {}  # each part to fetch, and the numbers of the reads within it
-        self._large: list[Trip] = []  # reads that take several transactions each
+        self._large: list[TransactionStep] = []  # reads that take several transactions each
         for number, read in enumerate(reads):
             part, *more = planner.fetches(spec, read)
             if more:
@@ -69,7 +69,7 @@ class Gatherer:
             else:
                 self._served_by.setdefault(read if part == read else part, []).append(number)
 
-    def plan(self, now: float) -> list[Trip]:
+    def plan(self, now: float) -> list[TransactionStep]:
         unit = self._unit
         blocks = self._blocks and not unit.limits.goes_apart(_BLOCKS, now)
         plan = planner.plan_reads(self._spec, self._served_by, unit.limits, unit.turnaround, blocks=blocks)
@@ -80,7 +80,7 @@ class Gatherer:
         served = (number for part in run.parts for number in self._served_by[part])
         return [(each, at + self._reads[each].start - run.whole.start, self._reads[each].size) for each in served]
 
-    def _range(self, run: Run) -> Trip:
+    def _range(self, run: Run) -> TransactionStep:
         fetch, slices, unit = self._fetcher(run.whole), self._slices(run), self._unit
 
         def trip(caller: Caller, deliver: Deliver, deliver_apart: Deliver) -> None:
@@ -113,7 +113,7 @@ class Gatherer:
 
         recovery.recover_runs(runs, fault, unit.limits, caller, ask, hand_out)
 
-    def _frame(self, transaction: Transaction) -> Trip:
+    def _frame(self, transaction: Transaction) -> TransactionStep:
         order, unit = Order.sending(self._spec, self._unit, transaction.exchange), self._unit
         slices, at = [], 0
         for run in transaction.runs:
@@ -140,9 +140,9 @@ class Gatherer:
         return Fetch(frozenset(number for number, _, _ in slices), trip)
 
 
-def write_trips(spec: DeviceSpec, unit: Unit, submit: Submit, writes: Sequence[Write]) -> list[Trip]:
-    def alone(number: int) -> tuple[list[int], Trip]:
-        return [number], trip_of(number, partial(submit, Order.writing(spec, unit, writes[number])))
+def write_trips(spec: DeviceSpec, unit: Unit, submit: Submit, writes: Sequence[Write]) -> list[TransactionStep]:
+    def alone(number: int) -> tuple[list[int], TransactionStep]:
+        return [number], transaction_of(number, partial(submit, Order.writing(spec, unit, writes[number])))
 
     def together(group: WriteGroup, caller: Caller, deliver: Deliver) -> None:
         def done(result: Result) -> None:
@@ -162,7 +162,7 @@ def write_trips(spec: DeviceSpec, unit: Unit, submit: Submit, writes: Sequence[W
         else:
             submit(Order.writing(spec, unit, group.ranges[0], parts=parts), caller, done)
 
-    trips: list[tuple[list[int], Trip]] = []
+    trips: list[tuple[list[int], TransactionStep]] = []
     for group in planner.plan_writes(spec, writes):
         if len(group.numbers) == 1 or unit.broadcast or unit.limits.goes_apart(group.key, trio.current_time()):
             trips += map(alone, group.numbers)

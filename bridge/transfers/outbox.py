@@ -132,8 +132,8 @@ class Outbox:
     def _send(self, batch: _Batch, now: float) -> None:
         if not batch.caller.urgent:
             batch.caller.deadline = now + PATIENCE
-        for trip in batch.device.writers(None, batch.writes):
-            trip(batch.caller, partial(self._deliver, batch.ends))
+        for transaction in batch.device.writers(None, batch.writes):
+            transaction(batch.caller, partial(self._deliver, batch.ends))
 
     def _deliver(self, ends: list[Ended], results: list[tuple[int, Result]]) -> None:
         now = trio.current_time()

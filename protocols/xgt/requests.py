@@ -19,7 +19,7 @@ _CAUSES = {0x03: Cause.AREA, 0x04: Cause.ADDRESS, 0x10: Cause.READ_ONLY, 0x11: C
 
 
 @attrs.frozen
-class Refusal(Fault):
+class XgtRefusal(Fault):
     """A fault in the request itself, for which XGT has an exact code."""
 
     error: int = 0
@@ -28,7 +28,7 @@ class Refusal(Fault):
 def refusal(code: int) -> Fault:
     if code == _BAD_VALUE:
         return Fault(Cause.VALUE, "a bad count or value")
-    return Refusal(_CAUSES.get(code, Cause.VALUE), errors.MEANINGS[code], error=code)
+    return XgtRefusal(_CAUSES.get(code, Cause.VALUE), errors.MEANINGS[code], error=code)
 
 
 def _operation(access: Access, block: Block, family: CpuFamily) -> Read | Write:

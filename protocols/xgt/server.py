@@ -14,7 +14,7 @@ from protocols.xgt.addresses import XgtNotation
 from protocols.xgt.bodies import READ, STATUS
 from protocols.xgt.families import DEFAULT, FAMILIES, CpuFamily
 from protocols.xgt.frames import HEADER
-from protocols.xgt.requests import Refusal, refusal
+from protocols.xgt.requests import XgtRefusal, refusal
 
 _RUNNING = 1
 _STATES = {"stop": 2, "error": 4, "debug": 8}
@@ -66,7 +66,9 @@ class XgtServer(ServerCodec):
         if not isinstance(outcome, bytes):
             if isinstance(outcome, Native):
                 return outcome.body
-            return bodies.error_body(asked, outcome.error if isinstance(outcome, Refusal) else errors.code_of(outcome))
+            return bodies.error_body(
+                asked, outcome.error if isinstance(outcome, XgtRefusal) else errors.code_of(outcome)
+            )
         if asked[0] == STATUS:
             cpu = self._family.cpu_info << 8 | self._family.cpu_type
             state = _STATES[self.mode] if self.mode else _RUNNING

@@ -4,7 +4,7 @@ import attrs
 
 from protocols.model import Cause, Fault
 from protocols.xgt import errors as fenet
-from protocols.xgt.requests import Refusal
+from protocols.xgt.requests import XgtRefusal
 
 MALFORMED, TOO_LONG, OUTSIDE = 0x0011, 0x1232, 0x7132
 # Each with its meaning, and the code that says the same on FEnet.
@@ -27,7 +27,7 @@ _OF_FENET = {twin: code for code, (_, twin) in _NAKS.items()} | {0x06: TOO_LONG,
 
 
 @attrs.frozen
-class Nak(Refusal):
+class Nak(XgtRefusal):
     nak: int = 0
 
 
@@ -52,4 +52,4 @@ def of_fenet(code: int) -> int:
 def code_of(fault: Fault) -> int:
     if isinstance(fault, Nak):
         return fault.nak
-    return of_fenet(fault.error if isinstance(fault, Refusal) else fenet.code_of(fault))
+    return of_fenet(fault.error if isinstance(fault, XgtRefusal) else fenet.code_of(fault))
