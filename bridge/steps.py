@@ -40,9 +40,7 @@ Done = Callable[[Result], None]
 Step = Callable[[Caller, Done], None]
 Deliver = Callable[[list[tuple[int, Result]]], None]
 # A step that serves some of a list of reads or writes. It delivers each result with its position in that list.
-TransactionStep = Callable[
-    [Caller, Deliver], None
-]  # a step that serves some of a list of reads or writes, known by their numbers
+TransactionStep = Callable[[Caller, Deliver], None]
 
 
 def transaction_of(number: int, step: Step) -> TransactionStep:

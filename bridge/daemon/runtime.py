@@ -459,7 +459,7 @@ async def open_bridge(config: Config, consoles: Consoles = lambda bridge, config
         try:
             await bridge.apply(config)
             yield bridge
-        except Exception as error:  # raised below, bare, where the nursery would wrap it in a group
+        except Exception as error:  # It is raised outside the nursery, which would wrap it in an exception group.
             failure = error
         await bridge.stop()
         nursery.cancel_scope.cancel()

@@ -184,7 +184,7 @@ class Builtin(ABC):
         return {}
 
     def whole_unit_warning(self, units: Collection[int]) -> str | None:
-        """What these settings leave in doubt if a server serves it whole under these unit ids, and the mend."""
+        """A warning, with advice, if these settings are ambiguous when it is served whole under these unit ids."""
         return None
 
     @abstractmethod

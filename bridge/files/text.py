@@ -70,6 +70,6 @@ def decode(data: bytes, path: Path) -> Text:
         content = content.replace(newline, "\n")
         if "\0" in content:  # A power cut while the file was being saved can leave zeros in place of rows.
             line = content.count("\n", 0, content.index("\0")) + 1
-            raise BadFile(f"{path}:{line}: there is a zero byte here, so the file is damaged; restore or mend it")
+            raise BadFile(f"{path}:{line}: there is a zero byte here, so the file is damaged; restore or repair it")
         return Text(content, encoding, mark, newline)
     raise BadFile(f"{path}:{max(lines)}: the text is not UTF-8, UTF-16 or CP949; save the file as UTF-8")

@@ -21,7 +21,7 @@ class RouteKeys(RangeKeys):
 @attrs.frozen
 class RouteSpec(RangeMap):
     keys: RouteKeys
-    read_only: bool  # also when the source cannot be written
+    read_only: bool  # This is also true when the source cannot be written.
     is_padding: bool = False
 
 

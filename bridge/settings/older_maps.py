@@ -116,14 +116,14 @@ def changed_columns(table: Table, first: Table, columns: Mapping[str, int], keys
     """The columns that are read, though release 1.0 ignored them. It knew only the sheet's `first` header."""
     old = {at: name for at, name in enumerate(first.headings) if name in keys_of(keys) and name not in _LATER_KEYS}
     if any(at < len(table.headings) and table.headings[at] not in (name, "") for at, name in old.items()):
-        return  # it took this header for a bad row, and refused the map
+        return  # That release took this header for a bad row, and refused the map.
     for name, at in columns.items():
         if not _acts(name, keys) or old.get(at) == name or not table.filled(at):
             continue
         if (heading := table.headings[at]) != name:
             effect = "names the transfers in metrics and status, where release 1.0 named them by their ends"
-            mend = "call it name to keep that, or begin its heading with # to have the old names"
-            yield table.number, f"the column {heading!r} {effect}; {mend}"
+            advice = "call it name to keep that, or begin its heading with # to have the old names"
+            yield table.number, f"the column {heading!r} {effect}; {advice}"
         else:
             effect = f"is applied, where release 1.0 read only the header in row {first.number}"
             yield table.number, f"the column {name!r} {effect}; name it there too, or {_IF_OWN}"
@@ -150,7 +150,7 @@ def changed_by_merging(
             if columns[name] in carried.get(number, ()) and _acts(name, keys) and not _is_default(name, cell, keys):
                 numbers.setdefault(name, []).append(number)
     if numbers.keys() & headers.required(keys):
-        return  # it found a row without an end, and refused the map
+        return  # That release found a row with one end missing, and refused the map.
     for name, (number, *others) in numbers.items():
         alike = f" (rows like this one: {len(others)} more)" if others else ""
         effect = "comes from a merged cell above, where release 1.0 gave this row the default"

@@ -70,7 +70,7 @@ class Transfer:
         self.pending_exits: set[Retirement] = set()
         self.reads = spec.reads
         self.latest: LatestValue | None = None
-        self.blame: tuple[str, str] | None = None  # while it is down: the device, and what is wrong with it
+        self.blame: tuple[str, str] | None = None  # While it is down, this has the device at fault and the reason.
         self.health = Health(spec.name)
         self.clamped = self.skipped = 0
         self.seen: tuple[float, bytes] | None = None
@@ -80,7 +80,7 @@ class Transfer:
         self.slack = stale_after - every
         self.writer = Writer(self, target_span(spec, target.machine), self._copy, outbox)
         self._outbox, self._failure_log = outbox, failure_log
-        self._last: Result | None = None  # as the source gave it
+        self._last: Result | None = None  # This is the source's last result, before conversion.
         self._read_fault: Fault | None = None
         self._write_fault: Fault | None = None
         self._began: float | None = None  # When the cycle began whose write has not ended yet.

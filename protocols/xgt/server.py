@@ -18,7 +18,7 @@ from protocols.xgt.requests import XgtRefusal, refusal
 
 _RUNNING = 1
 _STATES = {"stop": 2, "error": 4, "debug": 8}
-_STATE_BITS = 0x0F00  # of the header's PLC info
+_STATE_BITS = 0x0F00  # These bits of the header's PLC info hold the mode.
 _BAD_BCC = Trouble("bcc", "requests have a wrong BCC, as those of many clients do")
 _REPLY = struct.Struct("<HHHHH")
 

@@ -32,7 +32,7 @@ class Unreadable(str):
     def why(self) -> str:
         if self.startswith("="):
             return f"the formula {self} was never calculated; recalculate and save the workbook, or write the value"
-        return f"the cell shows the error {self}; mend its formula, or write the value"
+        return f"the cell shows the error {self}; correct its formula, or write the value"
 
 
 def _special(cell: dict[str, str]) -> str:

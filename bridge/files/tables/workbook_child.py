@@ -26,7 +26,7 @@ def _confine(memory: int, seconds: int) -> None:
     for kind, most in ((resource.RLIMIT_AS, memory), (resource.RLIMIT_CORE, 0)):
         given = [each for each in resource.getrlimit(kind) if each != resource.RLIM_INFINITY]
         resource.setrlimit(kind, (min([most, *given]),) * 2)
-    signal.alarm(seconds + 1)  # in case the parent is no longer there to end it
+    signal.alarm(seconds + 1)  # This ends the process even if its parent has died.
     # If the machine runs out of memory first, the kernel must kill this process and not the bridge.
     with suppress(OSError):
         Path("/proc/self/oom_score_adj").write_text("1000")

@@ -103,7 +103,7 @@ def warn_of_joined_writes(transfers: Sequence[TransferSpec], devices: Devices, t
     plain = [each for each in plain if _is_plain(each)]
     for (name, _, _), writes in busload.write_batches(polls(plain), undecided).items():
         if name in undecided and (write := _joined_single(undecided[name], writes)):
-            del undecided[name]  # one warning is enough, since the mend is the device's
+            del undecided[name]  # One warning is enough, since the remedy is a key of the device.
             transfer, key, place = next(
                 (each, key, place)
                 for each in plain

@@ -102,7 +102,8 @@ class CnetServer(ServerCodec):
             if any(outcome.body[6:8]):
                 return frames.wrap(NAK, station, b"%s%04X" % (head, errors.of_fenet(bits.to_int(outcome.body[8:10]))))
             outcome = bodies.data_of(command.access, outcome.body)
-            if command.width == 1 and any(each > 1 for each in outcome):  # sources disagree on what that means
+            # Manuals and clients disagree on what a bit's byte means if it is neither 0 nor 1.
+            if command.width == 1 and any(each > 1 for each in outcome):
                 return self.encode(frame, request, Fault(Cause.BAD_REPLY, "a bit is neither 00 nor 01"))
         counted = self._face.block_count and head[:1].upper() != b"Y"
         return frames.wrap(ACK, station, head + command.answer(outcome, counted=counted).encode())
