@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 PIP = $(BIN)/python -m pip --disable-pip-version-check install --quiet -c constraints.txt
 
-.PHONY: demo test lint fuzz mutate soak bench deb clean
+.PHONY: demo test lint fuzz mutate soak compat bench deb clean
 
 demo: $(VENV)/.run
 	$(BIN)/fieldbridge demo $(ARGS)
@@ -31,6 +31,9 @@ soak: SEEDS ?= 300
 soak: $(VENV)/.dev
 	$(BIN)/python -m tests.soak.run $(ARGS)
 	$(BIN)/python -m tests.simulation.run --seeds $(SEEDS)
+
+compat: $(VENV)/.dev
+	$(BIN)/python -m tests.compat.run $(ARGS)
 
 bench: $(VENV)/.dev
 	$(BIN)/python -m benchmarks.run $(ARGS)
