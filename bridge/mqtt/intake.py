@@ -3,6 +3,7 @@
 from collections import deque
 from collections.abc import Callable, Sequence
 from functools import partial
+from itertools import islice
 
 import trio
 
@@ -25,6 +26,7 @@ class Intake:
         self._subscriptions: dict[Feed, Subscription] = {}
         self._rounds: deque[tuple[Round, DeadbandFilter | None]] = deque()
         self._waiting = 0
+        self._since_pause = 0  # How many points have been decoded since the traffic last had its turn.
         self._changed = ConditionVariable()
 
     def follow(self, feeds: Sequence[Feed]) -> None:
@@ -53,19 +55,26 @@ class Intake:
         await self._changed.wait_for(lambda: not self._waiting)
 
     async def run(self) -> None:
-        decoded = 0
         while True:
             await self._changed.wait_for(lambda: self._rounds)
             readings, deadband = self._rounds.popleft()
             try:
-                sample = Sample()
-                for reading in readings:
-                    sample.add(reading)
-                    decoded += 1
-                    if not decoded % _AT_ONCE and self._waiting < _BEHIND:
-                        await trio.lowlevel.checkpoint()
+                sample = await self._decode(readings)
                 if not deadband or deadband.passes(sample, trio.current_time()):
                     self._put(SpoolEntry.of(readings.device, readings.source_time, sample))
             finally:
                 self._waiting -= len(readings)
                 self._changed.notify_all()
+
+    async def _decode(self, readings: Round) -> Sample:
+        sample, rest, left = Sample(), iter(readings), len(readings)
+        while left:
+            count = min(left, _AT_ONCE - self._since_pause)
+            sample.extend(islice(rest, count))
+            left -= count
+            self._since_pause += count
+            if self._since_pause == _AT_ONCE:
+                self._since_pause = 0
+                if self._waiting < _BEHIND:
+                    await trio.lowlevel.checkpoint()
+        return sample

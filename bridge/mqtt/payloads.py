@@ -21,11 +21,12 @@ class Sample:
     values: dict[str, Value] = attrs.Factory(dict)
     bad: dict[str, str] = attrs.Factory(dict)  # The quality of each point that has no value.
 
-    def add(self, reading: Reading) -> None:
-        if reading.value is None:
-            self.bad[reading.point.name] = reading.quality.value
-        else:
-            self.values[reading.point.name] = reading.value
+    def extend(self, readings: Iterable[Reading]) -> None:
+        for point, value, quality, _, _ in readings:
+            if value is None:
+                self.bad[point.name] = quality.value
+            else:
+                self.values[point.name] = value
 
 
 @attrs.frozen

@@ -3,6 +3,7 @@
 import enum
 import time
 from collections.abc import Iterator, Sequence
+from itertools import repeat
 from typing import NamedTuple, Protocol
 
 import attrs
@@ -66,7 +67,8 @@ def decode(point: Point, result: Result, source_time: float) -> Reading:
     value = point.decode(result)
     if isinstance(value, Fault):
         return Reading(point, None, Quality.INVALID, source_time, value)
-    return Reading(point, value, _GOOD, source_time)
+    # This is `Reading(...)` without its handling of arguments, which costs more than making the tuple does.
+    return tuple.__new__(Reading, (point, value, _GOOD, source_time, None))
 
 
 @attrs.frozen
@@ -85,9 +87,7 @@ class Round:
         return len(self._points)
 
     def __iter__(self) -> Iterator[Reading]:
-        source_time = self.source_time
-        for point, result in zip(self._points, self._results, strict=True):
-            yield decode(point, result, source_time)
+        return map(decode, self._points, self._results, repeat(self.source_time))
 
 
 class PolledPoint(Protocol):
