@@ -17,7 +17,7 @@ _MOST_SILENCES = 2
 _SILENT = (Cause.TIMEOUT, Cause.OFFLINE)
 
 
-async def _run(trip: TransactionStep, caller: Caller) -> Results:
+async def _run(transaction: TransactionStep, caller: Caller) -> Results:
     found: Results = []
 
     def step(caller: Caller, done: Done) -> None:
@@ -25,7 +25,7 @@ async def _run(trip: TransactionStep, caller: Caller) -> Results:
             found.extend(results)
             done(b"")
 
-        trip(caller, deliver)
+        transaction(caller, deliver)
 
     await perform(step, caller)
     return found
@@ -41,8 +41,8 @@ async def read_points(
     for first in range(0, len(by_address), _AT_ONCE):
         batch = by_address[first : first + _AT_ONCE]
         plan = gather(device, unit, [points[at].reads for at in batch])
-        for trip in plan():
-            results = await _run(trip, Caller(who, deadline=trio.current_time() + patience))
+        for transaction in plan():
+            results = await _run(transaction, Caller(who, deadline=trio.current_time() + patience))
             now = time.time()
             for number, result in results:
                 at = batch[number]

@@ -38,7 +38,7 @@ def _joined(value: Result, factor: Result) -> Result:
 
 
 class _ScaledPlan:
-    """Invariant: each group is served by exactly one trip, either a transaction of the device's plan or a bracket."""
+    """Invariant: each group is served by exactly one step, either a transaction of the device's plan or a bracket."""
 
     def __init__(self, device: Device, unit: int | None, groups: Sequence[Group], max_age: float) -> None:
         self._device, self._unit, self._groups, self._max_age = device, unit, groups, max_age
@@ -48,43 +48,43 @@ class _ScaledPlan:
         reads = [group[0] for group in groups] + [groups[number][1] for number in scaled]
         self._plan = device.gatherer(unit, reads, max_age)
         self._planned: Sequence[TransactionStep] | None = None
-        self._trips: list[TransactionStep] = []
+        self._steps: list[TransactionStep] = []
 
     def __call__(self) -> Sequence[TransactionStep]:
         planned = self._plan()
         if planned is not self._planned:
-            fetches = [trip for trip in planned if isinstance(trip, Fetch)]
+            fetches = [step for step in planned if isinstance(step, Fetch)]
             self._planned = planned
-            self._trips = self._around(fetches) if len(fetches) == len(planned) else self._without_plan()
-        return self._trips
+            self._steps = self._around(fetches) if len(fetches) == len(planned) else self._without_plan()
+        return self._steps
 
     def _around(self, fetches: list[Fetch]) -> list[TransactionStep]:
         """Keep each transaction for the groups that it holds whole. One bracket reads all the other groups."""
-        trips: list[TransactionStep] = []
+        steps: list[TransactionStep] = []
         apart = set(self._factor_of)
         for fetch in fetches:
             values = [number for number in sorted(fetch.numbers) if number < len(self._groups)]
             served = {number: self._factor_of.get(number) for number in values}
             served = {number: factor for number, factor in served.items() if factor is None or factor in fetch.numbers}
             if served:
-                trips.append(partial(_in_one_reply, fetch, served, self._bracket_maker()))
+                steps.append(partial(_in_one_reply, fetch, served, self._bracket_maker()))
                 apart -= served.keys()
         if apart:
-            trips.append(self._bracket_maker()(sorted(apart)))
-        return trips
+            steps.append(self._bracket_maker()(sorted(apart)))
+        return steps
 
     def _without_plan(self) -> list[TransactionStep]:
         """This device does not say which reads share a reply, so every scaled value is bracketed."""
         plain = [number for number in range(len(self._groups)) if number not in self._factor_of]
 
-        def renumbered(trip: TransactionStep, caller: Caller, deliver: Deliver) -> None:
-            trip(caller, lambda results: deliver([(plain[at], result) for at, result in results]))
+        def renumbered(step: TransactionStep, caller: Caller, deliver: Deliver) -> None:
+            step(caller, lambda results: deliver([(plain[at], result) for at, result in results]))
 
         plan = self._device.gatherer(self._unit, [self._groups[number][0] for number in plain], self._max_age)
-        return [*(partial(renumbered, trip) for trip in plan()), self._bracket_maker()(list(self._factor_of))]
+        return [*(partial(renumbered, step) for step in plan()), self._bracket_maker()(list(self._factor_of))]
 
     def _bracket_maker(self) -> Callable[[Sequence[int]], TransactionStep]:
-        # Not a bound method: the trips would hold this plan in a circle, which only the garbage collector frees.
+        # Not a bound method: the steps would hold this plan in a circle, which only the garbage collector frees.
         return partial(_Bracket, self._device, self._unit, self._groups)
 
 
@@ -132,13 +132,13 @@ class _Reads:
             done({})
             return
         wanted = {self._place_of[number] for number in numbers}
-        in_turn([trip for trip in self._plan() if not isinstance(trip, Fetch) or wanted & trip.numbers])(
+        in_turn([step for step in self._plan() if not isinstance(step, Fetch) or wanted & step.numbers])(
             caller, deliver
         )
 
 
 class _Bracket:
-    """A trip that reads factors, values, and the factors again. A value whose factor moved is read once more."""
+    """A step that reads factors, values, and the factors again. A value whose factor moved is read once more."""
 
     def __init__(self, device: Device, unit: int | None, groups: Sequence[Group], numbers: Sequence[int]) -> None:
         self._numbers = numbers

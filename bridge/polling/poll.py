@@ -38,7 +38,7 @@ class Poll:
         self.skipped = 0
         self._after_results = after_results
         self._slack = min(each.slack for each in subscribers)
-        self._trips = gather(device, None, [each.reads for each in subscribers])
+        self._transactions = gather(device, None, [each.reads for each in subscribers])
         self._condition = device.condition(None)
         self._unwatch = [device.watch(None, read, self._announced) for read in _extents(subscribers)]
         self._alarm = Alarm(nursery, self._on_timer)
@@ -110,11 +110,11 @@ class Poll:
 
     def _cycle(self, now: float) -> None:
         self._began, self._needs_extra_cycle = now, False
-        trips = self._trips()
-        callers = [Caller("poll", background=True, due=self._tick, period=self.every) for _ in trips]
+        transactions = self._transactions()
+        callers = [Caller("poll", background=True, due=self._tick, period=self.every) for _ in transactions]
         self._pending.update(callers)
-        for trip, caller in zip(trips, callers, strict=True):
-            trip(caller, partial(self._deliver, caller))
+        for transaction, caller in zip(transactions, callers, strict=True):
+            transaction(caller, partial(self._deliver, caller))
 
     def _deliver(self, caller: Caller, results: list[tuple[int, Result]]) -> None:
         if caller not in self._pending:

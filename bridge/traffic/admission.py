@@ -32,7 +32,8 @@ READ_SHARE, WRITE_SHARE = 0.1, 0.2
 IDLE_READ_SHARE, IDLE_WRITE_SHARE = 0.5, 1.0  # while no unit on the link works
 FIRST_WAIT, LONGEST_WAIT = 1.0, 16.0  # before a repeat; it doubles only where the unit answers other requests
 _REFUSALS_BURST = 0.25  # seconds of the link
-_CLIENTS_BURST = 12  # tries that clients may make at once with turns that were kept for them, as in a scan of units
+# A client that scans 247 absent units leaves a permit for each. Its next scan may use only so many of them at once.
+_CLIENTS_BURST = 12
 _NEW_AGAIN = 60.0  # a client that gives the same value after so long gives a new command
 _PROBE = object()  # the key of a dead unit's ticket
 
@@ -48,8 +49,8 @@ class Admission:
         self._units, self._probe = units, probe
         self._longest_try = 0.0
         self._idle = False
-        reads = RetryBudget(READ_SHARE, wake)
-        writes = RetryBudget(WRITE_SHARE, wake)
+        self._reads = reads = RetryBudget(READ_SHARE, wake)
+        self._writes = writes = RetryBudget(WRITE_SHARE, wake)
         self._budgets = {  # by whether the request writes, and whether it was refused
             (True, False): writes,
             (True, True): RetryBudget(WRITE_SHARE / 2, wake, burst=_REFUSALS_BURST, within=writes),
@@ -119,14 +120,14 @@ class Admission:
         if job.attempts:  # its retry is not worth a turn
             return job.bad or failure.last.fault
         # A remembered refusal would be false news about a value that is new, and a client cannot be called back.
-        from_client = job.rank is not Rank.REPEAT and not caller.background
-        if job.permit and job.permit.has_lapsed and not from_client:
+        is_clients_new_value = job.rank is not Rank.REPEAT and not caller.background
+        if job.permit and job.permit.has_lapsed and not is_clients_new_value:
             job.permit = None
-        if job.permit or caller.insists or (from_client and failure.refused):
+        if job.permit or caller.insists or (is_clients_new_value and failure.refused):
             return None
         budget, ticket = self._budgets[order.commands, failure.refused], self._ticket(job, failure, now)
         job.permit = budget.admit(ticket, now)
-        if not job.permit and from_client and job.rank is Rank.COMMAND:
+        if not job.permit and is_clients_new_value and job.rank is Rank.COMMAND:
             job.permit = self._ahead_of_turn(unit, budget, ticket, now)
         return None if job.permit else failure.last.fault
 
@@ -135,7 +136,8 @@ class Admission:
         failing = sum(each.liveness.troubled for each in self._units.known.values())
         if now < unit.borrowed_at + failing * self._longest_try / WRITE_SHARE:
             return None
-        if permit := budget.admit(ticket, now, borrows=BORROWS[Rank.COMMAND] + 1 + failing):
+        most_for_commands = BORROWS[Rank.COMMAND] + 1  # the try whose turn it was, and those that may be borrowed
+        if permit := budget.admit(ticket, now, borrows=most_for_commands + failing):
             unit.borrowed_at = now
         return permit
 
@@ -161,7 +163,7 @@ class Admission:
 
     def keep_probing(self, unit: Unit, now: float) -> None:
         if not unit.prober and (death := unit.liveness.known_failure(_PROBE)) and self._units.can_probe(unit):
-            self._budgets[False, False].enqueue(self._probe_ticket(unit, death, now), now)
+            self._reads.enqueue(self._probe_ticket(unit, death, now), now)
 
     # After it
 
@@ -204,7 +206,7 @@ class Admission:
         probed = liveness.dead and not order.commands and self._units.can_probe(unit)
         if failure and not failure.refused and not probed and not order.is_probe:
             job.rank = Rank.REPEAT
-            self._budgets[order.commands, False].enqueue(self._ticket(job, failure, now), now)
+            (self._writes if order.commands else self._reads).enqueue(self._ticket(job, failure, now), now)
 
     def withdrawn(self, job: Job, now: float) -> None:
         if job.permit:
@@ -228,8 +230,8 @@ class Admission:
     def _review_link(self, now: float) -> None:
         was_idle, self._idle = self._idle, not any(unit.liveness.working for unit in self._units.known.values())
         if self._idle != was_idle:
-            self._budgets[False, False].set_share(IDLE_READ_SHARE if self._idle else READ_SHARE, now)
-            self._budgets[True, False].set_share(IDLE_WRITE_SHARE if self._idle else WRITE_SHARE, now)
+            self._reads.set_share(IDLE_READ_SHARE if self._idle else READ_SHARE, now)
+            self._writes.set_share(IDLE_WRITE_SHARE if self._idle else WRITE_SHARE, now)
 
 
 def _ended(failure: Failure) -> float:

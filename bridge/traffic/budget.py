@@ -230,19 +230,21 @@ class RetryBudget:
     def _in_turn(self, now: float) -> list[tuple[Rank, Ticket]]:
         ready = [ticket for ticket in self._tickets.values() if ticket.not_before <= now]
         turn = self.longest_try / self.share
-        rotation, round_of_units = (len(ready) + 1) * turn, len({ticket.unit for ticket in ready}) * turn
+        round_of_tickets, round_of_units = (len(ready) + 1) * turn, len({ticket.unit for ticket in ready}) * turn
 
         def rank_of(ticket: Ticket) -> Rank:
-            # Commands must not shut a ticket out for ever. When they have passed it for a round, it ranks with them.
+            # Commands must not shut the others out for ever. A ticket ranks as a command when commands have been going
+            # first for as long as one turn for every ticket would take. If its unit has had no turn at all meanwhile,
+            # the time of one turn for every unit is enough.
             since = max(ticket.since, ticket.not_before)
             unit_since = max(since, self._last_turns.get(ticket.unit, -math.inf))
-            is_overdue = self._last_command > min(since + rotation, unit_since + round_of_units)
+            is_overdue = self._last_command > min(since + round_of_tickets, unit_since + round_of_units)
             return Rank.COMMAND if is_overdue else ticket.rank
 
         def seniority(ticket: Ticket) -> float:
             if ticket.rank is Rank.COMMAND:
                 return ticket.since - ticket.stood
-            return ticket.since + (2 * rotation if rank_of(ticket) is Rank.REPEAT else 0.0)
+            return ticket.since + (2 * round_of_tickets if rank_of(ticket) is Rank.REPEAT else 0.0)
 
         places: list[tuple[tuple[bool, int, float], Rank, Ticket]] = []
         seen: Counter[Hashable] = Counter()

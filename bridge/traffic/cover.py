@@ -16,7 +16,7 @@ class Rules:
 
     limit: int
     max_hole: float  # the most unasked bits in a row
-    trip: float  # the cost of one more read, in bits
+    overhead: float  # the cost of one more read, in bits
     closed: Sequence[Span] = ()  # no hole may reach into these
     seams: Sequence[Span] = ()  # no read may reach from before one of these to after it
 
@@ -25,7 +25,7 @@ def cover(spans: Iterable[Span], rules: Rules) -> list[list[Span]]:
     """The distinct spans in rising order, grouped into reads."""
     nests = _nests(spans)
     earliest = _earliest_partners([nest[0] for nest in nests], rules)
-    # cost[j] is the least for the first j nests. A read of nests i to j adds trip + end[j] - start[i], so the best i
+    # cost[j] is the least for the first j nests. A read of nests i to j adds overhead + end[j] - start[i]. The best i
     # has the least cost[i] - start[i] among those allowed; `choices` holds the ones that can still be that, in order.
     cost, begins = [0.0], []
     choices: deque[tuple[float, int]] = deque()
@@ -36,7 +36,7 @@ def cover(spans: Iterable[Span], rules: Rules) -> list[list[Span]]:
         choices.append((cost[last] - start, last))
         while choices[0][1] < earliest[last]:
             choices.popleft()
-        cost.append(choices[0][0] + end + rules.trip)
+        cost.append(choices[0][0] + end + rules.overhead)
         begins.append(choices[0][1])
     groups, after = [], len(nests)
     while after:

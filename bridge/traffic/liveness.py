@@ -9,7 +9,9 @@ after `limit` such tries in a row, if they are good evidence:
     state     good evidence
     NEW       three different requests
     ALIVE     a probe, which is a read that it answered the last time. It is sent after two silences.
-              With no read left to probe with: one more try, and a read or two writes that it answered the last time
+              With no read left to probe with, it takes one more try. The tries must then include a read, or writes to
+              two different places, that it answered the last time. So a unit that gets only one write is never dead;
+              that write is backed off instead, with the same effect
     DEAD      (any answer makes it ALIVE)
 
 Two silences in a row are a sign that the unit may have restarted, unless the requests are to blame.

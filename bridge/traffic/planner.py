@@ -122,8 +122,8 @@ def _runs(spec: DeviceSpec, parts: list[Read], limits: LearnedLimits, turnaround
         rules = Rules(
             limit=limits.limit(area, limit),
             max_hole=max_hole,
-            # Whoever gives a number wants the holes crossed, so then the fewest trips win.
-            trip=_trip_in_bits(spec, area, limit, turnaround) if max_hole == math.inf else area.size,
+            # Whoever gives a number wants the holes crossed, so then the fewest reads win.
+            overhead=_overhead_in_bits(spec, area, limit, turnaround) if max_hole == math.inf else area.size,
             closed=[(each.start, each.start + each.size) for each in closed if each.area is area],
             seams=[seam for where, seam in limits.seams if where is area],
         )
@@ -131,7 +131,7 @@ def _runs(spec: DeviceSpec, parts: list[Read], limits: LearnedLimits, turnaround
     return runs
 
 
-def _trip_in_bits(spec: DeviceSpec, area: Area, limit: int, turnaround: float) -> float:
+def _overhead_in_bits(spec: DeviceSpec, area: Area, limit: int, turnaround: float) -> float:
     """How many more bits can be read in the time that one more transaction takes."""
     least, most = area.grain, limit - limit % area.grain
     short, long = (seconds(spec, spec.driver.read(Read(area, 0, size)), turnaround) for size in (least, most))

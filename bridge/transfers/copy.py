@@ -75,7 +75,7 @@ class Copy:
     """Tracks three values: the one that is wanted, the one that is being sent, and the one that the target holds.
 
     Its owner reports what the source did (`source_read`, `fail`) and asks `begin` for a write. It reports the end of
-    that write with `confirmed`, `refused` or `unsent`. `_TRANSITIONS` has the states that these lead to.
+    that write with `confirmed`, `write_failed` or `unsent`. `_TRANSITIONS` has the states that these lead to.
 
     `refresh` is 0 for a copy that is written every cycle. A `watched` copy also goes stale when its target has not
     answered anything for `stale_after`, since it may go a long time without a write that would show that.
@@ -183,7 +183,7 @@ class Copy:
         return self.failed or now < self._wanted_given + self.stale_after
 
     def begin(self, now: float, *, may_fall_back: bool) -> bytes | None:
-        """What to write now, if anything. `confirmed`, `refused` or `unsent` must follow."""
+        """What to write now, if anything. `confirmed`, `write_failed` or `unsent` must follow."""
         if now >= self.retry_at:
             self.retry(now)
         if self.state is not WriteState.DUE or (self.failed and not may_fall_back):
@@ -203,7 +203,7 @@ class Copy:
         self.written_at, self.failures = now, 0
         self._end(_WriteEvent.CONFIRM)
 
-    def refused(self, now: float) -> None:
+    def write_failed(self, now: float) -> None:
         """The write has failed. The target may still have carried it out, in whole or in part."""
         self._forget_held()
         if self.sending == self._wanted:

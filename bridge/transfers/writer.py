@@ -159,7 +159,7 @@ class Writer:
         if fault is GONE:
             self.copy.unsent()
         elif fault:
-            self.copy.refused(now)
+            self.copy.write_failed(now)
         else:
             self.copy.confirmed(now)
         while self._on_end:

@@ -16,7 +16,7 @@ rule_sets = st.builds(
     Rules,
     limit=st.integers(4, 50),
     max_hole=st.sampled_from([0, 2, 6, math.inf]),
-    trip=st.integers(0, 20),
+    overhead=st.integers(0, 20),
     closed=st.lists(spans_of(1, 4), max_size=2),
     seams=st.lists(spans_of(0, 3), max_size=2),
 )
@@ -40,7 +40,7 @@ def is_allowed(group, rules):
 
 
 def cost(groups, rules):
-    return sum(rules.trip + high - low for low, high in map(extent, groups))
+    return sum(rules.overhead + high - low for low, high in map(extent, groups))
 
 
 def partitions(items):

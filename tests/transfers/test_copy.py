@@ -84,7 +84,7 @@ def test_a_retry_sends_the_newest_value_or_nothing():
     assert write(copy, 101) is None
     copy.source_read(b"b", 101, 101)
     copy.begin(101, may_fall_back=False)
-    copy.refused(101)
+    copy.write_failed(101)
     copy.retry(101.5)
     assert write(copy, 101.5) == b"b"
 
@@ -107,7 +107,7 @@ def test_refused_data_is_stale_and_waits_for_the_next_cycle():
     copy = holding()
     copy.source_read(b"b", 101, 101)
     copy.begin(101, may_fall_back=False)
-    copy.refused(101)
+    copy.write_failed(101)
     assert copy.fresh_until(101) == -math.inf and write(copy, 102) is None
     assert copy.held is None and cycle(copy, b"a", 102) == b"a"
 
@@ -119,7 +119,7 @@ def test_a_refused_fallback_is_tried_ever_more_slowly_until_there_is_news(news):
     assert copy.begin(now, may_fall_back=False) is None
     for _ in range(7):
         assert copy.urgent and copy.begin(now, may_fall_back=True) == b"0"
-        copy.refused(now)
+        copy.write_failed(now)
         assert write(copy, now) is None
         waits.append(copy.retry_at - now)
         now = copy.retry_at
@@ -136,7 +136,7 @@ def test_a_fallback_does_not_pay_for_the_refusal_of_the_data_before_it():
     copy.source_read(b"b", 101, 101)
     copy.begin(101, may_fall_back=False)
     copy.fail(b"0", 101)
-    copy.refused(101)
+    copy.write_failed(101)
     assert write(copy, 101) == b"0"
 
 

@@ -85,7 +85,7 @@ class Plant(RuleBasedStateMachine):
                 row.copy.confirmed(self.now)
                 self.bit.written(row.copy)
             else:
-                row.copy.refused(self.now)
+                row.copy.write_failed(self.now)
             self.act()
 
     @rule(done=st.booleans(), heard=st.booleans())
