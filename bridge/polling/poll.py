@@ -58,10 +58,10 @@ class Poll:
     def start(self, phase: float) -> None:
         """The first cycle is now. Later ones are shifted by `phase`, a share of the period.
 
-        The shift is made by shortening the first period, so that no row waits longer than its own.
+        The shift lengthens the first period. A shorter one would add reads just when all polls start together.
         """
         now = trio.current_time()
-        self._origin = now - (-phase % 1) * min(self.every, self._slack / 2)
+        self._origin = now + phase * min(self.every, self._slack / 2)
         self._tick, self._needs_extra_cycle = self._origin + self.every, True
         self._alarm.by(now)
 

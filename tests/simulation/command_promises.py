@@ -136,7 +136,8 @@ def _fallback(seen, row, trouble):
     # When the whole unit has failed, its other rows are no excuse. A bad range must be searched for.
     is_whole = trouble.kind in DEAD
     bound += bounds.taken(seen, source.line, start, end, lambda trip: not is_whole or trip.station is not source)
-    bound += row.every if seen.reload_in(start - row.every, end) else 0
+    # Polls are spread out by lengthening their first period, after the start as after a reload.
+    bound += row.every if start < 2 * row.every or seen.reload_in(start - row.every, end) else 0
     for cell in filter(None, (row.status, target)):
         line = seen.plant.line_of(cell)
         if bounds.is_failing(seen, cell, start, end):

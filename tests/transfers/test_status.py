@@ -154,7 +154,7 @@ async def test_polls_of_one_period_spread_out_after_the_first_round(rig, virtual
     rows = [transfer(f"m{n}:hr0", f"store:hr{n}", every="8s") for n in range(1, 5)]
     await rig.start('device.store = { builtin = "memory" }\n', *units, *rows)
     await trio.sleep(25)
-    assert [round(b - a) for a, b in itertools.pairwise(bus.times)][:9] == [0, 0, 0, 2, 2, 2, 2, 2, 2]
+    assert [round(b - a) for a, b in itertools.pairwise(bus.times)][:9] == [0, 0, 0, 8, 2, 2, 2, 2, 2]
 
 
 @pytest.mark.parametrize(("key", "left"), [("copy", 2), ("fail", 1)])
