@@ -22,13 +22,13 @@ _AT_ONCE = 16
 _TRY_AGAIN = 1.0
 
 
-class Trouble(enum.Enum):
+class BrokerProblem(enum.Enum):
     MESSAGES_HELD = enum.auto()  # The broker refuses a device's messages for now, and they wait in the spool.
     MESSAGE_DROPPED = enum.auto()  # The broker can never take a message.
     TOPIC_REFUSED = enum.auto()  # It refuses the status, a meta, a result, or the subscription to commands.
 
 
-Tell = Callable[[Trouble, str], None]  # It is given the trouble in words, or an empty text when the trouble ends.
+Tell = Callable[[BrokerProblem, str], None]  # It is given the trouble in words, or an empty text when the trouble ends.
 
 
 @attrs.define
@@ -61,7 +61,7 @@ class Sender:
             await self._wire.changed.wait_for(lambda: not self._in_flight)
             await self._spool.commit()  # This removes what the broker has, so that nothing is sent twice.
             self._held, self._was_retry_taken = {}, False
-            self._tell(Trouble.MESSAGES_HELD, "")
+            self._tell(BrokerProblem.MESSAGES_HELD, "")
 
     async def _send_all(self) -> None:
         after = self._spool.acknowledged
@@ -108,14 +108,16 @@ class Sender:
             self._tally.rejected += 1
             topic = self._topic(message)
             self._tell(
-                Trouble.MESSAGE_DROPPED, f"the broker cannot take a message for {topic} ({reason}), so it is dropped"
+                BrokerProblem.MESSAGE_DROPPED,
+                f"the broker cannot take a message for {topic} ({reason}), so it is dropped",
             )
         elif reason:
             self._held[message.device] = message
             if not first:
                 topic = self._topic(message)
                 self._tell(
-                    Trouble.MESSAGES_HELD, f"the broker refuses {topic} ({reason}); its messages wait in the spool"
+                    BrokerProblem.MESSAGES_HELD,
+                    f"the broker refuses {topic} ({reason}); its messages wait in the spool",
                 )
             return
         else:

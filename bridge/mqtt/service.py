@@ -13,7 +13,7 @@ from bridge.mqtt import ledger
 from bridge.mqtt.commands import Commands
 from bridge.mqtt.intake import Intake
 from bridge.mqtt.plan import MqttPlan
-from bridge.mqtt.sender import Tally, Trouble
+from bridge.mqtt.sender import BrokerProblem, Tally
 from bridge.mqtt.session import BrokerSession
 from bridge.mqtt.spool import Spool
 from bridge.mqtt.status import Counts, describe
@@ -41,7 +41,7 @@ class Mqtt(Service):
         self._spool, self._tally = Spool(plan.spool, plan.spool_size), Tally()
         self._intake, self._commands = Intake(store, self._spool.put), Commands(store, self._spool)
         self._session: BrokerSession | None = None
-        self._complaints: dict[Trouble, tuple[str, float]] = {}  # The first of each kind on this connection.
+        self._complaints: dict[BrokerProblem, tuple[str, float]] = {}  # The first of each kind on this connection.
         self._finishing = False
         self._ended = ConditionVariable()  # Notified when a session ends.
 
@@ -126,10 +126,10 @@ class Mqtt(Service):
     def _is_up(self) -> None:
         self.health.up(f"connected to {self._plan.broker.at} again")
 
-    def _tell(self, kind: Trouble, trouble: str) -> None:
-        if kind is Trouble.MESSAGES_HELD and trouble:
+    def _tell(self, kind: BrokerProblem, trouble: str) -> None:
+        if kind is BrokerProblem.MESSAGES_HELD and trouble:
             self.health.down(trouble)
-        elif kind is Trouble.MESSAGES_HELD:
+        elif kind is BrokerProblem.MESSAGES_HELD:
             self.health.up("the broker takes messages again")
         elif kind not in self._complaints:
             log.warning("mqtt: %s", trouble)

@@ -14,7 +14,7 @@ from bridge.mqtt import payloads
 from bridge.mqtt.command import MOST_BYTES, Refused
 from bridge.mqtt.commands import Commands
 from bridge.mqtt.plan import MqttPlan
-from bridge.mqtt.sender import Sender, Tally, Tell, Trouble
+from bridge.mqtt.sender import BrokerProblem, Sender, Tally, Tell
 from bridge.mqtt.spool import Spool
 from bridge.mqtt.wire import Answer, Wire
 
@@ -101,7 +101,9 @@ class BrokerSession:
 
     def _complain(self, topic: str, code: int, reason: str) -> None:
         if reason:
-            self._tell(Trouble.TOPIC_REFUSED, f"the broker refuses {topic} ({reason}); check what it lets this user do")
+            self._tell(
+                BrokerProblem.TOPIC_REFUSED, f"the broker refuses {topic} ({reason}); check what it lets this user do"
+            )
 
     async def _ask(self, topic: str, request: Callable[[str, Answer], None]) -> bool:
         """Whether the broker answered before the connection ended."""
