@@ -168,7 +168,7 @@ async def test_what_a_reload_replaces_is_freed_without_the_collector(rig):
     await rig.start(device("d"), transfer(**row))
     await until(lambda: all(each.health.state == "up" for each in rig.bridge.transfers.values()))
     polls = rig.bridge.polling.polls.values()
-    old = [weakref.ref(part) for each in polls for part in (each, each._trips._gatherer, *each.subscribers)]
+    old = [weakref.ref(part) for each in polls for part in (each, each._transactions._gatherer, *each.subscribers)]
     del polls
     gc.disable()
     try:
