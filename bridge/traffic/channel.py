@@ -149,7 +149,8 @@ class Channel:
         job, queue, transport = Job(order, caller, done, now, caller.deadline), self.queue, self._transport
         if order.writes or order.parts:
             self._admission.rank(job, now)
-        if fault := self.units.offline or self._refusal(job, now):
+        may_be_refused = caller.gone or now > job.deadline or order.unit.liveness.troubled  # It seldom is.
+        if fault := self.units.offline or (self._refusal(job, now) if may_be_refused else None):
             done(fault)
             return
         is_alone = not (queue.size or queue.begun or self._advancing or self._pending)

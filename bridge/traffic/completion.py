@@ -59,7 +59,7 @@ class Completion:
             elif liveness.troubled or liveness.state is _NEW:
                 self._admission.served(job, now)
             else:
-                liveness.served(order.key, order.probe, now, writes=order.writes)
+                liveness.remember(order.key, order.probe, now, order.writes)
         if was_silent or unit.health.state != "up":
             self._answers_again(unit)
         if final is None:

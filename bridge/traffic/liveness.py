@@ -206,14 +206,19 @@ class Liveness:
             change = self.answered(key, now)
             self._failures.pop(key, None)
             self.troubled = bool(self._failures)
-        self.state, self.heard, answered = State.ALIVE, now, self._answered
+        self.state = State.ALIVE
+        self.remember(key, probe, now, writes)
+        return change
+
+    def remember(self, key: Hashable, probe: Read | None, now: float, writes: bool) -> None:
+        """This is all that `served` need do for a living unit that is not `troubled`, as nearly every reply is from."""
+        self.heard, answered = now, self._answered
         if answered.pop(key, self) is self and len(answered) >= _REMEMBERED:
             del answered[oldest := next(iter(answered))]
             self._unrepeatable.discard(oldest)
         answered[key] = probe
         if not (probe or writes):
             self._unrepeatable.add(key)
-        return change
 
     def answered(self, key: Hashable, now: float) -> Change:
         """The unit has replied in whatever way. The key is None unless that has ended its request."""
