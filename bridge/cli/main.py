@@ -10,6 +10,7 @@ import click
 
 from bridge.cli.exits import BAD_USAGE, FAILED, INTERRUPTED, exit_with
 from bridge.cli.import_command import import_
+from bridge.cli.user_command import user
 from bridge.observe import logs
 from bridge.values import kinds
 from bridge.values.text import encoding as text_encoding
@@ -154,6 +155,7 @@ def check(file: Path, table: str | None, quiet: bool) -> None:
 
 
 main.add_command(import_)
+main.add_command(user)
 
 
 @main.command()
