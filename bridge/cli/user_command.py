@@ -14,11 +14,9 @@ _file = click.argument("file", type=click.Path(path_type=Path))
 
 @contextmanager
 def _errors_end_it() -> Iterator[None]:
-    from bridge.users.file import UsersFileError
-
     try:
         yield
-    except (UsersFileError, ValueError) as error:
+    except ValueError as error:
         exit_with(BAD_USAGE, error)
 
 

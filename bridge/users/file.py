@@ -16,7 +16,7 @@ MAX_NAME = 64
 _MAX_BYTES = 1 << 20
 
 
-class UsersFileError(Exception):
+class UsersFileError(ValueError):
     """The message begins with the file's name, and with the line if there is one. It never quotes a hash."""
 
 
