@@ -44,6 +44,7 @@ class Status(enum.IntEnum):
     BadConfigurationError = 0x80890000
     BadDeviceFailure = 0x808B0000
     BadSensorFailure = 0x808C0000
+    BadOperationAbandoned = 0x80B30000
 
 
 class DataType(enum.IntEnum):

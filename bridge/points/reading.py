@@ -3,7 +3,8 @@
 import enum
 import time
 from collections.abc import Iterator, Sequence
-from itertools import repeat
+from itertools import compress, count, repeat
+from operator import ne
 from typing import NamedTuple, Protocol
 
 import attrs
@@ -90,6 +91,13 @@ class Round:
 
     def __iter__(self) -> Iterator[Reading]:
         return map(decode, self._points, self._results, repeat(self.source_time))
+
+    def changes_since(self, earlier: "Round | None") -> Iterator[tuple[int, Reading]]:
+        """The readings whose bytes or fault differ from an earlier round's, by position. No other is decoded."""
+        if earlier is None or earlier._points is not self._points:
+            return enumerate(self)
+        positions = compress(count(), map(ne, self._results, earlier._results))
+        return ((at, decode(self._points[at], self._results[at], self.source_time)) for at in positions)
 
 
 class PolledPoint(Protocol):
