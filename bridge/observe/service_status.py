@@ -45,3 +45,4 @@ class ServiceStatus:
     faults: Sequence[ServiceFault] = ()  # being down is listed as a fault already, and needs no entry here
     metrics: Sequence[Metric] = ()
     fields: Record = attrs.Factory(dict)  # its section of /api/status, beside state, since and last_error
+    summary: Record = attrs.Factory(dict)  # if it has one, /healthz gives that under its name, beside its state

@@ -80,4 +80,5 @@ def describe(
         errors=counts.refused + counts.writes_failed,
         metrics=_metrics(counts, sessions, is_up),
         fields={"endpoint": url, "sessions": [attrs.asdict(each) for each in sessions], **attrs.asdict(counts)},
+        summary={"sessions": len(sessions)},
     )

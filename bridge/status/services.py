@@ -12,6 +12,15 @@ def names(bridge: Bridge) -> list[str]:
     return [service.health.name for service in bridge.services.values() if service.health]
 
 
+def summaries(bridge: Bridge) -> Record:
+    """What services add to /healthz."""
+    return {
+        health.name: {"state": health.state, **summary}
+        for service in bridge.services.values()
+        if (health := service.health) and (summary := service.status().summary)
+    }
+
+
 def _state(health: Health) -> Record:
     return {"state": health.state, "since": health.since, "last_error": health.last_error}
 

@@ -19,7 +19,7 @@ from bridge.links.sockets import host_of
 from bridge.loop.pacing import SharedPace, paced
 from bridge.observe.encoding import as_json
 from bridge.observe.health import Record
-from bridge.status import statistics
+from bridge.status import services, statistics
 from bridge.web import metrics, overview, points
 from bridge.web.search import BadQuery
 from bridge.web.settings import WebSpec
@@ -101,7 +101,8 @@ def make_app(spec: WebSpec, bridge: Bridge, history: Iterable[dict[str, Any]], t
     @SingleFlight
     async def health() -> tuple[bool, bytes]:
         down = statistics.failing(bridge)
-        return bool(down), await as_json({"status": "degraded" if down else "ok", "down": down})
+        verdict = {"status": "degraded" if down else "ok", "down": down}
+        return bool(down), await as_json(verdict | services.summaries(bridge))
 
     async def status(request: Request) -> Response:
         return Response(await status_text(), media_type="application/json", headers=_HEADERS)
