@@ -14,7 +14,7 @@ from typing import IO
 import trio
 
 from bridge.loop.condition import ConditionVariable
-from bridge.opcua.messages import PING_PERIOD, WRITE_PATIENCE, Decoder, Ready, Report, ToBridge, ToServer, encode
+from bridge.opcua.messages import PING_PERIOD, Decoder, Ready, Report, ToBridge, ToServer, encode
 
 log = logging.getLogger(__name__)
 COMMAND = [str(Path(__file__).with_name("launch.py"))]  # What the interpreter is given to run.
@@ -99,9 +99,8 @@ class ServerProcess:
     def true_deadline(self, deadline: float) -> float:
         """The server dates a write when it reads it. One read just after a stall may have waited through all of it."""
         began, ended = self._last_stall
-        if deadline - WRITE_PATIENCE < ended + _CATCHING_UP:
-            return min(deadline, began + WRITE_PATIENCE)
-        return deadline
+        now = time.monotonic()
+        return deadline - (now - began) if now < ended + _CATCHING_UP else deadline
 
     async def run(self, receive: Callable[[ToBridge], Awaitable[None]]) -> str:
         """Carry messages both ways until the process is of no more use, and say why that is."""

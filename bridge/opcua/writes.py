@@ -162,7 +162,7 @@ class Writes:
             if is_unwanted:
                 status, why = Status.BadOperationAbandoned, "the server is stopping; it was not sent"
             elif trio.current_time() >= deadline:
-                status, why = Status.BadTimeout, f"it could not begin within {WRITE_PATIENCE:g} s, and was not sent"
+                status, why = Status.BadTimeout, "it could not begin in time, and was not sent"
             elif failures and (item.value is True or failures.intersection(_UNREACHED)):
                 status, why = Status.BadOperationAbandoned, "an earlier value of its request failed; it was not sent"
             else:
