@@ -13,6 +13,7 @@ from bridge.devices.spec import DeviceOptions
 from bridge.links.spec import LinkSpec
 from bridge.mqtt.publish_keys import PublishKeys
 from bridge.mqtt.settings import MqttKeys
+from bridge.opcua.settings import ExposeKeys, OpcUaKeys
 from bridge.routing.spec import RouteKeys
 from bridge.servers.spec import ServerOptions
 from bridge.settings.config import ConsoleKeys
@@ -38,6 +39,7 @@ TABLES = {
     "traffic": [LoginKeys],
     "points": [PointKeys, GroupKeys, PointsSourceKeys],
     "mqtt": [MqttKeys, PublishKeys],
+    "opcua": [OpcUaKeys, ExposeKeys],
     "console": [ConsoleKeys],
     "operations": [WebSpec],
     "smh250": [ModeKeys, PortKeys, NetworkKeys],
