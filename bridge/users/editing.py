@@ -48,7 +48,8 @@ def _edited(path: Path, *, create: bool) -> Iterator[list[str | User]]:
             folder = os.open(target.parent, os.O_RDONLY | os.O_DIRECTORY)
             stack.callback(os.close, folder)
             fcntl.flock(folder, fcntl.LOCK_EX)
-            lines: list[str | User] = [HEADER] if create and not target.exists() else read_lines(path)
+            is_blank = not target.exists() or (target.is_file() and target.stat().st_size == 0)
+            lines: list[str | User] = [HEADER] if create and is_blank else read_lines(path)
             yield lines
             text = "".join(f"{line.line if isinstance(line, User) else line}\n" for line in lines)
             storage.write_whole(target, text.encode(), *_access(target))

@@ -117,7 +117,9 @@ def read_lines(path: Path) -> list[str | User]:
                 lines.append(user)
         except ValueError as error:
             raise UsersFileError(f"{path}:{number}: {error}") from None
-    return lines if has_header else [HEADER, *filter(None, lines)]
+    if not has_header:
+        raise UsersFileError(f"{path}:1: the line `{HEADER}` is missing; `fieldbridge user add` fills an empty file")
+    return lines
 
 
 def read(path: Path) -> dict[str, User]:

@@ -13,7 +13,7 @@ from bridge.users.file import Role, User, UsersFileError
 from bridge.users.throttle import Throttle
 
 MAX_WAITING, MAX_WAITING_PER_SOURCE = 128, 32
-_FREE_FAILURES_PER_SOURCE = 20
+_FREE_NAMES_PER_SOURCE = 20
 
 
 class LoginRefused(Exception):
@@ -22,6 +22,14 @@ class LoginRefused(Exception):
 
 class TooManyLogins(LoginRefused):
     pass
+
+
+class Throttled(LoginRefused):
+    """The password was not looked at."""
+
+    def __init__(self, wait: float) -> None:
+        super().__init__(f"too many wrong passwords; the next try counts in {max(wait, 1):.0f} s")
+        self.wait = wait
 
 
 class Logins:
@@ -38,7 +46,7 @@ class Logins:
         self._users: dict[str, User] = {}
         self._error: str | None = None
         self._waiting: Counter[Hashable] = Counter()
-        self._by_name, self._by_source = Throttle(), Throttle(free=_FREE_FAILURES_PER_SOURCE)
+        self._by_name, self._by_source = Throttle(), Throttle(free=_FREE_NAMES_PER_SOURCE)
         self._verifier = ThreadPoolExecutor(1, "passwords")
 
     def _current(self) -> dict[str, User]:
@@ -84,14 +92,16 @@ class Logins:
         if error := self._error:
             raise LoginRefused(error)
         if wait := max(self._by_name.wait((source, name), now), self._by_source.wait(source, now)):
-            raise LoginRefused(f"too many wrong passwords; the next try counts in {max(wait, 1):.0f} s")
+            raise Throttled(wait)
         user = users.get(name)
         right = passwords.verify(user.password_hash if user else passwords.DECOY, password)
         if user and right:
             self._by_name.succeeded((source, name))
             return user
+        # The source counts names, not tries, so one program that repeats an old password does not stop its neighbours.
+        if not self._by_name.count((source, name), now):
+            self._by_source.failed(source, self._clock())
         self._by_name.failed((source, name), self._clock())
-        self._by_source.failed(source, self._clock())
         raise LoginRefused("wrong password" if user else "no such user")
 
     def close(self) -> None:

@@ -4,7 +4,7 @@ from collections.abc import Hashable
 
 import attrs
 
-FREE_FAILURES = 3
+FREE_FAILURES = 5
 FIRST_WAIT, LONGEST_WAIT = 1.0, 30.0
 FORGET_AFTER = 900.0
 
@@ -29,23 +29,23 @@ class Throttle:
     def __len__(self) -> int:
         return len(self._failures)
 
-    def _count(self, key: Hashable, now: float) -> int:
+    def count(self, key: Hashable, now: float) -> int:
         failures = self._failures.get(key)
         return failures.count if failures and now - failures.last < FORGET_AFTER else 0
 
     def wait(self, key: Hashable, now: float) -> float:
         """The seconds until this key may try again, or 0."""
-        beyond = self._count(key, now) - self._free
+        beyond = self.count(key, now) - self._free
         if beyond < 0:
             return 0.0
         pause = min(FIRST_WAIT * (1 << min(beyond, 16)), LONGEST_WAIT)
         return max(self._failures[key].last + pause - now, 0.0)
 
     def failed(self, key: Hashable, now: float) -> None:
-        count = self._count(key, now) + 1
+        count = self.count(key, now) + 1
         self._failures.pop(key, None)
         if len(self._failures) >= self._capacity:
-            del self._failures[min(self._failures, key=lambda each: self._count(each, now))]
+            del self._failures[min(self._failures, key=lambda each: self.count(each, now))]
         self._failures[key] = _Failures(count, now)
 
     def succeeded(self, key: Hashable) -> None:

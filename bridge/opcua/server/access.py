@@ -15,7 +15,7 @@ from bridge.opcua.certificates import Identity
 from bridge.opcua.messages import Start
 from bridge.opcua.trust import Certificate
 from bridge.users.file import MAX_NAME, Role, User
-from bridge.users.logins import LoginRefused, Logins, TooManyLogins
+from bridge.users.logins import LoginRefused, Logins, Throttled, TooManyLogins
 
 Codes = ua.StatusCodes
 # RSA with PKCS #1 v1.5 padding is left out, since a server that decrypts it can be made to give secrets away.
@@ -24,6 +24,7 @@ _PASSWORD_HASHES: dict[str, hashes.HashAlgorithm] = {
     "http://opcfoundation.org/UA/security/rsa-oaep-sha2-256": hashes.SHA256(),
 }
 _MAX_ENCRYPTED_PASSWORD = 1024
+_LONGEST_HOLD = 2.0  # Clients give up on a request after a few seconds.
 _ANONYMOUS_ROLES = {"none": None, "read": Role.VIEW, "write": Role.OPERATE}
 
 
@@ -33,6 +34,17 @@ class Refusal(Exception):
     def __init__(self, status: int, reason: str) -> None:
         super().__init__(reason)
         self.status, self.reason = status, reason
+
+
+async def _verified(logins: Logins, name: str, password: str, source: object) -> User:
+    """A short wait is served here, so that someone who has mistyped a few times is slowed but not refused."""
+    try:
+        return await asyncio.wrap_future(logins.log_in(name, password, source))
+    except Throttled as throttled:
+        if throttled.wait > _LONGEST_HOLD:
+            raise
+        await asyncio.sleep(throttled.wait)
+    return await asyncio.wrap_future(logins.log_in(name, password, source))
 
 
 class Access:
@@ -95,7 +107,7 @@ class Access:
             raise Refusal(Codes.BadIdentityTokenRejected, "it gave a user, but there is no users_file")
         name, password = token.UserName or "", self._password(token, nonce, encrypted)
         try:
-            return await asyncio.wrap_future(self.logins.log_in(name, password, source))
+            return await _verified(self.logins, name, password, source)
         except LoginRefused as error:
             status = Codes.BadServerTooBusy if isinstance(error, TooManyLogins) else Codes.BadUserAccessDenied
             raise Refusal(status, f"login as {name[:MAX_NAME]!r} failed: {error}") from None
