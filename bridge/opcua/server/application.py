@@ -17,6 +17,7 @@ from bridge.opcua.server.nodes import NAMESPACE, NAMESPACE_URI
 from bridge.opcua.server.security import Security, secure
 from bridge.opcua.server.services import Services
 from bridge.opcua.server.space import Space
+from bridge.opcua.server.standard_nodes import StandardNodes
 from bridge.opcua.server.subscriptions import Subscriptions
 from bridge.opcua.server.writes import Writes
 
@@ -107,6 +108,11 @@ async def _make_server(start: messages.Start) -> Server:
     server.socket_address = (start.host, start.port)
     server.limits.max_message_size = start.limits.message_size
     server.limits.max_chunk_count = start.limits.message_size // _SMALLEST_CHUNK + 1
+
+    async def load_standard_nodes(_shelf: None) -> None:
+        server.iserver.aspace._nodes = StandardNodes(server.iserver.node_mgt_service)
+
+    server.iserver.load_standard_address_space = load_standard_nodes
     await server.init()
     await server.set_build_info(NAMESPACE_URI, _NAME, _NAME, _version(), "", datetime.now(UTC))
     for name, value in capabilities(start.limits).items():
