@@ -175,6 +175,14 @@ async def test_a_reload_removes_returns_and_retypes_a_node_under_its_subscriber(
     assert (await read(client, node_id(variable), Attribute.DataType)).Value.Value == ua.NodeId(Id.Double)
 
 
+@with_client
+async def test_the_standards_own_nodes_are_there(server, client):
+    state = await client.nodes.root.get_child(["Objects", "Server", "ServerStatus", "State"])
+    assert await state.read_value() == ua.ServerState.Running
+    assert await state.read_type_definition() == ua.NodeId(Id.BaseDataVariableType)
+    assert await client.get_node(Id.AnalogUnitType).get_parent() == client.get_node(Id.BaseAnalogType)
+
+
 # Subscriptions
 
 
@@ -290,6 +298,23 @@ async def test_a_subscription_is_its_owners_and_ends_when_nobody_publishes(serve
         assert notice.Status.name == "BadTimeout"
         with pytest.raises(uaerrors.BadNoSubscription):
             await subscription.publish()
+
+
+@with_client
+async def test_the_subscriptions_of_a_vanished_client_are_freed(server, client):
+    async def has_room():
+        return names(await own.monitor(node_id(server.many[0]))) == ["Good"]
+
+    own, vanishing = await Subscription.create(client), server.client()
+    await vanishing.connect()
+    subscription = await Subscription.create(vanishing)
+    await subscription.monitor(*[node_id(server.many[0])] * LIMITS.monitored_items)
+    assert not await has_room()
+    await subscription.ask("ModifySubscription", RequestedLifetimeCount=3)
+    vanishing.disconnect_socket()
+    async with asyncio.timeout(20):
+        while not await has_room():
+            await asyncio.sleep(0.05)
 
 
 # Writes

@@ -113,6 +113,7 @@ class Publisher:
                 if result.MoreNotifications:
                     self._due[subscription] = None
                 self._limit_unacknowledged()
+                result.AvailableSequenceNumbers = list(subscription.unacknowledged)
             result.Results = waiting.acknowledged
             waiting.request.answer(ua.PublishResponse(Parameters=result))
 
@@ -226,7 +227,7 @@ class Subscription:
             if len(self.unacknowledged) > limits.UNACKNOWLEDGED_MESSAGES:
                 self.forget(next(iter(self.unacknowledged)))
         self._until_keep_alive = self.keep_alive_count
-        return ua.PublishResult(self.id, list(self.unacknowledged), self.is_enabled and bool(self._ready), message)
+        return ua.PublishResult(self.id, [], self.is_enabled and bool(self._ready), message)
 
     def status_change(self, status: int) -> ua.PublishResult:
         change = ua.StatusChangeNotification(Status=ua.StatusCode(status))
