@@ -71,7 +71,8 @@ def _general_name(host: str) -> x509.GeneralName:
 
 def _self_signed(key: rsa.RSAPrivateKey, host: str) -> x509.Certificate:
     box = re.sub(r"[^a-z0-9.-]", "", socket.gethostname().lower()).strip(".") or "localhost"
-    hosts = dict.fromkeys([box, *_addresses(host), "localhost", "127.0.0.1"])
+    # It names every interface, because a server is often tried on loopback first and opened to the plant later.
+    hosts = dict.fromkeys([box, *_addresses(host), *_addresses("0.0.0.0"), "localhost", "127.0.0.1"])
     # An ApplicationUri must be unique, and boxes that were made from one image share their host name.
     uri = x509.UniformResourceIdentifier(f"urn:{box}:fieldbridge:{secrets.token_hex(4)}")
     name = x509.Name(

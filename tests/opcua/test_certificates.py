@@ -27,7 +27,7 @@ def test_the_first_start_makes_a_certificate_that_is_then_kept(tmp_path):
     usage = parsed.extensions.get_extension_for_class(x509.KeyUsage).value
     assert usage.digital_signature and usage.content_commitment and usage.key_encipherment and usage.data_encipherment
     assert x509.OID_SERVER_AUTH in parsed.extensions.get_extension_for_class(x509.ExtendedKeyUsage).value
-    assert made.warnings("192.0.2.5", datetime.now(UTC)) == []
+    assert made.warnings("192.0.2.5", datetime.now(UTC)) == made.warnings("0.0.0.0", datetime.now(UTC)) == []
 
     moved = certificates.load_or_make(cert, key, "192.0.2.6")
     assert moved.certificate == made.certificate

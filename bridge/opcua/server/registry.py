@@ -39,7 +39,7 @@ class Registry:
             self._hang_up(connection_to_give_way(list(self._waiting)), Codes.BadTcpServerTooBusy, reason)
 
     def _hang_up(self, peer: Peer, status: int, reason: str) -> None:
-        self._refused(peer.host, reason)
+        self._refused(peer.address, reason)
         peer.close_with(status, reason)
 
     def disconnected(self, peer: Peer) -> None:

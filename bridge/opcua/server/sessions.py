@@ -31,6 +31,7 @@ class Peer(Protocol):
     """One client's connection."""
 
     host: str
+    address: str  # The host and the port.
     certificate: Certificate | None  # It is set once the client has opened a channel with a trusted one.
     session: "Session | None"
 
