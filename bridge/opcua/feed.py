@@ -12,7 +12,7 @@ from bridge.opcua.intake import Intake, Source
 from bridge.opcua.messages import PING_PERIOD, Define, Listen, Ping, Remove, Status, Value, Values, Variable
 from bridge.opcua.plan import Plan, composed, node_id
 from bridge.opcua.process import ServerProcess
-from bridge.points.reading import Quality, Reading, Round
+from bridge.points.reading import Quality, Reading
 from bridge.points.spec import SubscriptionSpec
 from bridge.points.store import PointStore
 from bridge.transfers.spec import without_labels
@@ -44,7 +44,6 @@ class Feed:
         self._plan: Plan | None = None
         self._handles = itertools.count(1)
         self._of_source: dict[Source, list[Node]] = {}  # In the order of the source's points.
-        self._last_rounds: dict[Source, Round] = {}  # A source is here while its nodes show just that round.
         self._must_resend = True
         self._next_ping = self._next_check = 0.0
 
@@ -79,6 +78,7 @@ class Feed:
                 await self._send_rounds(source)
         if trio.current_time() >= self._next_check:
             await self._check_staleness()
+        self._process.flush()
 
     async def _pause(self) -> None:
         await self._process.room()
@@ -98,7 +98,6 @@ class Feed:
             for at in range(0, len(spec.points), _SLICE):
                 nodes += self._define_some(plan, spec, spec.points[at : at + _SLICE], old)
                 await self._pause()
-        self._last_rounds = {source: round for source, round in self._last_rounds.items() if source in self._of_source}
         self._plan = plan
 
     async def _remove_all_but(self, nodes: dict[str, Node], specs: list[SubscriptionSpec]) -> None:
@@ -152,7 +151,6 @@ class Feed:
 
     async def _rewind(self) -> None:
         self._must_resend = False
-        self._last_rounds.clear()
         for source, nodes in self._of_source.items():
             for node in nodes:
                 if node.shown and node.shown[1] is Status.Good:
@@ -166,14 +164,13 @@ class Feed:
             round, expires = source.rounds.popleft()
             if trio.current_time() >= expires:
                 continue
-            changes = round.changes_since(self._last_rounds.get(source))
-            self._last_rounds[source] = round
+            changes, source.shown = round.changes_since(source.shown), round
             while some := [(nodes[at], reading) for at, reading in itertools.islice(changes, _SLICE)]:
                 self._send_values(some)
                 await self._pause()
                 if trio.current_time() >= expires:  # The server or the bridge has stalled, and the rest is too old.
-                    del self._last_rounds[source]
-                    break
+                    source.rewind()
+                    return
 
     async def _check_staleness(self) -> None:
         """While a source has no fresh round, as on an overloaded line, the store judges its points one by one."""
@@ -183,7 +180,7 @@ class Feed:
             if source.expires > now:
                 self._next_check = min(self._next_check, source.expires)
                 continue
-            self._last_rounds.pop(source, None)
+            source.shown = None
             for at in range(0, len(nodes), _SLICE):
                 if self._plan is not self._intake.plan:  # The store's points may no longer be those of the nodes.
                     self._next_check = now
@@ -205,4 +202,4 @@ class Feed:
                 source_time = None if value is None else reading.source_time
                 by_time.setdefault(source_time, []).append((node.variable.handle, value, status))
         for source_time, changes in by_time.items():
-            self._process.send(Values(source_time or time.time(), changes))
+            self._process.queue(Values(source_time or time.time(), changes))

@@ -21,6 +21,7 @@ class Source:
     def __init__(self, spec: SubscriptionSpec, store: PointStore, on_round: Callable[["Source"], None]) -> None:
         self.spec = spec
         self.rounds: deque[tuple[Round, float]] = deque(maxlen=_MOST_ROUNDS)  # Each has its time of expiry.
+        self.shown: Round | None = None  # The round that the server has been sent, unless its nodes show anything else.
         self._staleness = 3 * spec.every + 1  # The point store's own rule.
         self.expires = trio.current_time() + self._staleness
         self._newest: Round | None = None
@@ -30,12 +31,14 @@ class Source:
     def _take(self, round: Round) -> None:
         age = max(time.time() - round.source_time, 0.0)
         self._newest, self.expires = round, trio.current_time() - age + self._staleness
-        self.rounds.append((round, self.expires))
-        self._on_round(self)
+        if self.rounds or round != self.shown:
+            self.rounds.append((round, self.expires))
+            self._on_round(self)
 
     def rewind(self) -> None:
-        """Offer the newest round again, and no other, for a server that has no values."""
+        """Offer the newest round again, and no other, for a server whose values are not known."""
         self.rounds.clear()
+        self.shown = None
         if self._newest:
             self.rounds.append((self._newest, self.expires))
             self._on_round(self)

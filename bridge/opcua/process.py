@@ -87,9 +87,18 @@ class ServerProcess:
                 await process._end()
 
     def send(self, message: ToServer) -> None:
+        self.queue(message)
+        self.flush()
+
+    def queue(self, message: ToServer) -> None:
+        """It may wait for the next `flush`. Each write wakes the process, which then competes for the processor."""
         if not self.has_ended:
             self._unsent += encode(message)
-            self._changed.notify_all()
+            if len(self._unsent) >= _MOST_UNSENT:
+                self.flush()
+
+    def flush(self) -> None:
+        self._changed.notify_all()
 
     async def room(self) -> None:
         """Let the bridge's other work run, and wait while the process is behind with its reading."""

@@ -227,7 +227,7 @@ async def test_a_hung_process_delays_nothing_costs_no_memory_and_is_replaced(rig
     store = table("[device.store]", builtin="memory", points="many.csv")
     await start(rig, SCADA, store, route("scada:hr0", "store:D0", 100), expose("store", every="10ms"))
     scada, unsent = await rig.connect(), []
-    monkeypatch.setattr(process.ServerProcess, "send", spying(process.ServerProcess.send, unsent))
+    monkeypatch.setattr(process.ServerProcess, "queue", spying(process.ServerProcess.queue, unsent))
     server.signal(signal.SIGSTOP)
     value = 0
     with trio.fail_after(20):
