@@ -37,6 +37,9 @@ class RtuFramer(Framer):
     """
 
     hears_pauses = True
+    # Whether a position that starts no frame stays so, whatever follows. Then noise is searched once, not at each feed.
+    searches_once = False
+    _searched = 0  # No frame starts in this many bytes at the front of `buffer`.
 
     def sizes(self, head: bytes) -> list[int | None]:
         """The PDU sizes that a frame starting with `head` could have.
@@ -62,7 +65,7 @@ class RtuFramer(Framer):
         found = self._scan(paused=False)
         if len(self.buffer) > 2 * MAX_FRAME:
             found.append(self._trouble(self.buffer[:-MAX_FRAME]))
-            self.buffer = self.buffer[-MAX_FRAME:]
+            self.buffer, self._searched = self.buffer[-MAX_FRAME:], 0
         return found
 
     def pause(self) -> list[bytes | Trouble]:
@@ -72,7 +75,7 @@ class RtuFramer(Framer):
         return found
 
     def flush(self) -> Trouble:
-        data, self.buffer = self.buffer, b""
+        data, self.buffer, self._searched = self.buffer, b"", 0
         return self._trouble(data)
 
     def _frame_sizes(self, head: bytes) -> list[int | None]:
@@ -81,7 +84,7 @@ class RtuFramer(Framer):
 
     def _scan(self, *, paused: bool) -> list[bytes | Trouble]:
         found: list[bytes | Trouble] = []
-        at = 0
+        at = 0 if paused else self._searched
         while at < len(self.buffer):
             head = self.buffer[at : at + MAX_FRAME + 1]
             sizes = self._frame_sizes(head)
@@ -97,6 +100,8 @@ class RtuFramer(Framer):
                 break
             else:
                 at += 1
+        # After a pause the search also passes over frames that are not yet whole, so those are looked at again.
+        self._searched = at if self.searches_once and not paused else 0
         return found
 
     def _damaged(self, data: bytes) -> bool:
@@ -113,6 +118,8 @@ class RtuFramer(Framer):
 
 class RequestFramer(RtuFramer):
     """A slave's framer. On a shared bus it sees its own requests among other units' requests and replies."""
+
+    searches_once = True
 
     def __init__(self, serves: Callable[[int], bool]) -> None:
         super().__init__()

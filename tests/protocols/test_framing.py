@@ -56,6 +56,14 @@ def test_a_framer_keeps_a_bounded_buffer(framing, noise, sizes):
     assert len(framer.buffer) <= (1200 if framing == "cnet" else 520)
 
 
+def test_an_rtu_server_searches_noise_once_and_finds_the_request_behind_it():
+    looked_at, request = [], rtu("01 03 0005 0001")
+    framer = rtu_codec.RequestFramer(lambda unit: looked_at.append(unit) or unit == 1)
+    noise = b"\3" * 400
+    assert fed(framer, noise + request, [1])[-1] == request
+    assert len(looked_at) < 3 * len(noise)
+
+
 @given(st.lists(words, min_size=1, max_size=125), cuts, st.booleans())
 def test_an_rtu_reply_is_whole_even_with_pauses_inside(values, sizes, pauses):
     driver = RtuDriver()
