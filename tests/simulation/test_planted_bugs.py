@@ -62,7 +62,8 @@ def crowded_day():
 def plants_for(rule):
     if rule in ("reads_keep_a_share", "values_land_in_their_place"):
         yield crowded_day()
-    first = {"data_before_status": 39, "commands_go_first": 15}.get(rule, 1)  # The plants before these do not show it.
+    # The plants before these do not show it.
+    first = {"cleared_in_time": 4, "data_before_status": 50, "commands_go_first": 31}.get(rule, 1)
     yield from map(generate, range(first, first + 60))
 
 
