@@ -8,7 +8,6 @@ import signal
 import socket
 import ssl
 import subprocess
-import sys
 import tty
 from contextlib import suppress
 from functools import partial
@@ -21,10 +20,11 @@ import trustme
 from bridge.cli.daemon import open_daemon
 from bridge.console.shell import Shell
 from bridge.settings.load import load
+from tests import preloaded
+from tests.preloaded import COMMAND
 from tests.wire import Peer
 
 ROOT = Path(__file__).parent.parent
-COMMAND = str(Path(sys.executable).with_name("fieldbridge"))
 # Below the range that the kernel hands to clients, and apart for each worker.
 _FIRST_PORT = 11000 + 2500 * (int(os.environ.get("PYTEST_XDIST_WORKER", "gw7")[2:]) % 8)
 # Two runs on one machine start at different places. Otherwise a bridge of one could reach a device of the other.
@@ -210,20 +210,38 @@ class Rig:
         self.nursery.start_soon(carry, *ends[::-1])
 
     async def command(self, *arguments, stdin="", program=COMMAND):
-        arguments = [program, *(self.fill(str(each)) for each in arguments)]
-        done = await trio.run_process(
-            arguments, stdin=stdin.encode(), capture_stdout=True, capture_stderr=True, check=False, cwd=self.folder
-        )
+        arguments, data = [self.fill(str(each)) for each in arguments], stdin.encode()
+        if program == COMMAND:
+            with preloaded.Piped(arguments, data, cwd=self.folder) as process:
+                await trio.lowlevel.wait_readable(process)
+            done = process.result
+        else:
+            captured = {"capture_stdout": True, "capture_stderr": True}
+            done = await trio.run_process([program, *arguments], stdin=data, check=False, cwd=self.folder, **captured)
         done.stdout, done.stderr = done.stdout.decode(), done.stderr.decode()
         assert "Traceback" not in done.stderr, done.stderr
         return done
 
-    async def spawn(self, *parts, prefix=(), **environment):
-        """`fieldbridge run`, once it is ready. Its log is the file `process.log`."""
+    async def links_started(self):
+        """Waits until a spawned bridge has tried each of its links, so that its serial ports are open."""
+        with trio.fail_after(20):
+            while "starting" in (await self.command("console", stdin="status")).stdout:
+                await trio.sleep(0.05)
+
+    async def spawn(self, *parts, prefix=(), fresh=False, setup="", **environment):
+        """`fieldbridge run`, once it is ready. Its log is the file `process.log`.
+
+        With `fresh`, a prefix or an environment, it starts in a new interpreter. Otherwise it is a preloaded fork, in
+        which the Python code `setup` runs first.
+        """
         log = self.folder / f"log{free_port()}"
         with log.open("w") as out:
-            arguments = [*prefix, COMMAND, "run", self.write(*parts) if parts else self.path]
-            process = subprocess.Popen(arguments, stderr=out, env=os.environ | environment)
+            arguments = ["run", self.write(*parts) if parts else self.path]
+            if fresh or prefix or environment:
+                assert not setup
+                process = subprocess.Popen([*prefix, COMMAND, *arguments], stderr=out, env=os.environ | environment)
+            else:
+                process = preloaded.Process(arguments, stderr=out, setup=setup)
         self.closing.callback(process.wait)
         self.closing.callback(process.send_signal, signal.SIGKILL)
         process.log = log

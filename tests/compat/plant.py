@@ -11,6 +11,7 @@ import string
 import subprocess
 import time
 
+from tests import preloaded
 from tests.compat import frames, outputs
 from tests.compat.wires import PATIENCE, Wires
 
@@ -93,14 +94,14 @@ class Plant:
         (self.folder / name).write_bytes(content if isinstance(content, bytes) else self.fill(content).encode())
 
     def command(self, line, stdin=""):
-        done = subprocess.run(
-            [self.program.command, *self.fill(line).split()],
-            input=stdin.encode(),
-            capture_output=True,
-            cwd=self.folder,
-            env=self.environment,
-            timeout=2 * PATIENCE,
-        )
+        arguments, keys = self.fill(line).split(), {"cwd": self.folder, "env": self.environment}
+        if self.program.preloaded:
+            with preloaded.Piped(arguments, stdin.encode(), **keys) as process:
+                process.wait(2 * PATIENCE)
+            done = process.result
+        else:
+            arguments = [self.program.command, *arguments]
+            done = subprocess.run(arguments, input=stdin.encode(), capture_output=True, timeout=2 * PATIENCE, **keys)
         return done.returncode, done.stdout.decode(), done.stderr.decode()
 
     def check(self, table, file=CONFIG, layout=False):
@@ -120,14 +121,11 @@ class Plant:
         if text:
             self.write(CONFIG, text)
         with (self.folder / "log").open("a") as log:
-            self.bridge = subprocess.Popen(
-                [self.program.command, "run", CONFIG],
-                stdin=subprocess.DEVNULL,
-                stdout=log,
-                stderr=log,
-                cwd=self.folder,
-                env=self.environment,
-            )
+            keys = {"stdout": log, "stderr": log, "cwd": self.folder, "env": self.environment}
+            if self.program.preloaded:
+                self.bridge = preloaded.Process(["run", CONFIG], **keys)
+            else:
+                self.bridge = subprocess.Popen([self.program.command, "run", CONFIG], stdin=subprocess.DEVNULL, **keys)
         self.wait_until_ready()
 
     def wait_until_ready(self):

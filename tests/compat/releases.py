@@ -16,6 +16,7 @@ ROOT = Path(__file__).parents[2]
 class Program:
     command: Path
     environment: dict[str, str] = field(default_factory=dict)
+    preloaded: bool = False  # Only the tree can be started by tests/preloaded.py.
 
 
 TREE = Program(Path(sys.executable).with_name("fieldbridge"), {"PYTHONPATH": str(ROOT)})

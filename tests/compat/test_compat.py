@@ -12,8 +12,10 @@ from tests.compat.corrections import ENTRIES
 from tests.compat.releases import RELEASES, ROOT, TREE
 from tests.compat.scenarios import SCENARIOS
 
+PRELOADED = dataclasses.replace(TREE, preloaded=True)
 
-def judge(scenario, program=TREE):
+
+def judge(scenario, program=PRELOADED):
     baselines = {release: recordings.load(scenario, release) for release in scenario.releases}
     return recordings.judge_tree(scenario, baselines, program)
 
@@ -33,7 +35,7 @@ def test_a_bug_in_the_program_is_found(tmp_path):
         "    return lambda to, data, *rest: send(to, bytes(data).replace(b'%MX172C', b'%MX2764'), *rest)\n"
         "os.write, socket.socket.send = faulty(os.write), faulty(socket.socket.send)\n"
     )
-    faulty = dataclasses.replace(TREE, environment={"PYTHONPATH": f"{ROOT}:{tmp_path}"})
+    faulty = dataclasses.replace(PRELOADED, environment={"PYTHONPATH": f"{ROOT}:{tmp_path}"})
     found = judge(SCENARIOS["fenet_routes"], faulty)
     assert found and all("as_xgk write %MX2764=01/to devices" in each or "read %MX2764" in each for each in found)
 

@@ -6,6 +6,7 @@ import signal
 import socket
 import time
 from contextlib import asynccontextmanager
+from pathlib import Path
 
 import pytest
 import trio
@@ -22,7 +23,7 @@ WHOLE = device("plc", timeout="20s") + route("scada", "plc")
 @asynccontextmanager
 async def paused(process):
     process.send_signal(signal.SIGSTOP)
-    await trio.to_thread.run_sync(os.waitid, os.P_PID, process.pid, os.WSTOPPED | os.WNOWAIT)
+    await until(lambda: "(stopped)" in Path(f"/proc/{process.pid}/status").read_text())
     try:
         yield
     finally:

@@ -31,7 +31,7 @@ async def test_pymodbus_uses_every_function_on_a_plc(rig, kind):
         *(route(f"s:{name}0", "plc:D500", 200) for name in ("hr", "ir")),
         *(route(f"s:{name}0", "plc:M10.0", 32) for name in ("coil", "di")),
     )
-    await rig.command("console", stdin="status")  # by now a serial port is open
+    await rig.links_started()
 
     def use():
         where = rig.at["theirs"]

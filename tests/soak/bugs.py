@@ -1,7 +1,5 @@
 """Bugs to plant in the bridge's process, each with the finding that must catch it."""
 
-import sys
-
 _SLOT = "from bridge.servers.session import _PendingRequest, _BUSY, ClientSession; done = _PendingRequest.done;"
 _COMMANDS = "from bridge.mqtt.commands import Commands; write = Commands._write;"
 _SENDER = "from bridge.mqtt.sender import Sender; import time; send = Sender._send;"
@@ -91,11 +89,6 @@ BUGS = {
 }
 
 
-def prefix(planted):
-    """What goes before the bridge's command line. Each bug has a namespace of its own."""
-    lines = [f"exec({BUGS[bug][1]!r}, {{}})" for bug in planted]
-    return [
-        sys.executable,
-        "-c",
-        "; ".join([*lines, "import sys; from bridge.cli.main import main; main(sys.argv[2:])"]),
-    ]
+def setup(planted):
+    """The code that plants these bugs. Each has a namespace of its own."""
+    return "; ".join(f"exec({BUGS[bug][1]!r}, {{}})" for bug in planted)

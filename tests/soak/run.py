@@ -100,9 +100,10 @@ async def soak(rig, options):
         rig.write(*points_file(name), name=f"{name}.csv")
     async with trio.open_nursery() as beside:
         beside.start_soon(tick, checker, readings, plant)
-        process = await rig.spawn(*file(), prefix=bugs.prefix(options.bug) if options.bug else [])
+        # A fork's resident size grows as it touches inherited pages, which would look like a leak.
+        process = await rig.spawn(*file(), fresh=not options.bug, setup=bugs.setup(options.bug or ()))
         upsets = Upsets(rig, process, checker, mqtt, file)
-        await rig.command("console", stdin="status")  # by now the serial ports are open
+        await rig.links_started()
         beside.start_soon(watch, process, checker, samples)
         async with trio.open_nursery() as upsetting:
             if options.upset_every:
