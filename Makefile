@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 PIP = $(BIN)/python -m pip --disable-pip-version-check install --quiet -c constraints.txt
 
-.PHONY: demo test lint fuzz mutate soak compat bench deb clean
+.PHONY: demo test second-stack lint fuzz mutate soak compat bench deb clean
 
 demo: $(VENV)/.run
 	$(BIN)/fieldbridge demo $(ARGS)
@@ -11,6 +11,10 @@ demo: $(VENV)/.run
 # The tests start the command hundreds of times. Without bytecode on the disk, each start would compile it again.
 test: $(VENV)/.dev
 	env -u PYTHONDONTWRITEBYTECODE $(BIN)/pytest -n 4 --dist worksteal $(ARGS)
+
+# The OPC UA client that shares no code with the server. Without it, `make test` skips its tests.
+second-stack:
+	cd tests/opcua/second_stack && npm ci --silent
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
