@@ -43,7 +43,7 @@ def install(pip: list[str], wanted: list[str], folder: str) -> list[str]:
 def unmet(folder: str, markers: dict[str, str]) -> list[Requirement]:
     """What the bridge needs and the folder lacks, as far as the packages in it tell."""
     present = {canonicalize_name(each.name): each for each in distributions(path=[folder])}
-    found = [Requirement("fieldbridge")]
+    found = [Requirement("fieldbridge[opcua]")]
     for parent in found:
         if package := present.get(canonicalize_name(parent.name)):
             if package.version not in parent.specifier:
