@@ -84,6 +84,7 @@ async def test_identify_tells_a_plcs_family_and_state(rig):
 async def test_the_demo_shows_values_moving(demo_ports, rig):
     done = await rig.command("demo", "--seconds", "4")
     assert done.returncode == 0 and "console --socket" in done.stdout
+    assert "OPC UA is at opc.tcp://127.0.0.1:" in done.stdout
     assert len(set(re.findall(r"as REALs +(2\d\d\.\d)", done.stdout))) > 1
     assert re.search(r"in tenths +2\d{3}  2\d{3}  2\d{3}\n", done.stdout)
     assert re.search(r"as a block +(2\d\d\.\d  ){3}30\d\d\.", done.stdout)

@@ -1,5 +1,6 @@
 """A real bridge between a simulated PLC and simulated meters, on loopback and a pseudo-terminal."""
 
+import importlib.util
 import logging
 import math
 import os
@@ -87,6 +88,21 @@ socket = "console.sock"
 [web]
 listen = "127.0.0.1:{web}"
 """
+_OPCUA = """
+# So that any client on this machine can look at once. A plant should keep the defaults: encrypted, with a login.
+[opcua]
+listen = "127.0.0.1:{opcua}"
+security = ["encrypt", "none"]
+anonymous = "read"
+
+[[expose]]
+from = "meter"
+points = ["voltage_l?", "energy", "power"]
+every = "1s"
+"""
+_WITH_OPCUA = """OPC UA is at opc.tcp://127.0.0.1:{opcua} in a few seconds. Connect as Anonymous, with the security
+None, and browse Objects/meter7. To encrypt, connect once, then type `certificates` and `trust` in the console."""
+_WITHOUT_OPCUA = "To try OPC UA too, run this in the checkout first: {python} -m pip install -e '.[opcua]'"
 _INTRODUCTION = """A simulated PLC (XGT) and twelve meters (Modbus RTU) are behind a real bridge. Its file is {file}
 meter7 drops out for 15 s of each minute.
 
@@ -96,6 +112,7 @@ Try, in another terminal:
   {command} read xgt://127.0.0.1:{panel} D0 3
   {command} console --socket {folder}/console.sock
     and there: read meter2, or watch meter:energy
+{about_opcua}
 The status page is at http://127.0.0.1:{web}/ and Ctrl-C ends the demo.
 """
 
@@ -141,7 +158,11 @@ async def _show(ports: dict[str, int]) -> None:
 async def run_demo(seconds: float | None) -> None:
     logs.set_up(logging.WARNING)
     sys.stdout = logs.unblocked(sys.stdout)
-    ports = machines.free_ports(scada=5020, panel=2004, web=8080, plc=0)
+    ports = machines.free_ports(scada=5020, panel=2004, web=8080, opcua=4840, plc=0)
+    if importlib.util.find_spec("asyncua"):
+        settings, about_opcua = _BRIDGE + _OPCUA, _WITH_OPCUA.format(**ports)
+    else:
+        settings, about_opcua = _BRIDGE, _WITHOUT_OPCUA.format(python=sys.executable)
     command = os.path.abspath(sys.argv[0]) if os.access(sys.argv[0], os.X_OK) else f"{sys.executable} -m bridge"
     began = trio.current_time()
 
@@ -154,9 +175,11 @@ async def run_demo(seconds: float | None) -> None:
     ):
         async with machines.open_plant(ports["plc"], pulled) as line:
             file = Path(folder, "bridge.toml")
-            file.write_text(_BRIDGE.format(near=line, **ports))
+            file.write_text(settings.format(near=line, **ports))
+            os.environ["STATE_DIRECTORY"] = folder  # The demo's certificates go when it ends.
             async with open_daemon(load(file)), trio.open_nursery() as display:
-                print(_INTRODUCTION.format(file=file, folder=folder, command=command, **ports), flush=True)
+                places = {"file": file, "folder": folder, "command": command, **ports}
+                print(_INTRODUCTION.format(about_opcua=about_opcua, **places), flush=True)
                 display.start_soon(_show, ports)
                 with trio.move_on_after(math.inf if seconds is None else seconds):
                     await anext(signals)
