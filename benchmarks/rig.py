@@ -28,14 +28,18 @@ SUBJECT_CORE, PEER_CORE = min(os.sched_getaffinity(0)), max(os.sched_getaffinity
 FIRST = {"modbus": "hr0", "xgt": "D0"}
 
 
+def cpu_seconds(pid: int) -> float:
+    tasks = Path(f"/proc/{pid}/task").iterdir()
+    return sum(int((task / "schedstat").read_text().split()[0]) for task in tasks) / 1e9
+
+
 class Subject(NamedTuple):
     process: subprocess.Popen[bytes]
     port: int
     speaks: str = "modbus"
 
     def cpu(self) -> float:
-        tasks = Path(f"/proc/{self.process.pid}/task").iterdir()
-        return sum(int((task / "schedstat").read_text().split()[0]) for task in tasks) / 1e9
+        return cpu_seconds(self.process.pid)
 
     def megabytes(self) -> float:
         return int(Path(f"/proc/{self.process.pid}/statm").read_text().split()[1]) * os.sysconf("SC_PAGESIZE") / 1e6
@@ -78,7 +82,7 @@ class Rig(ExitStack):
             os.sched_setaffinity(pid, {core})
 
     def spawn(self, *command: object, core: int = SUBJECT_CORE, **streams: Any) -> subprocess.Popen[bytes]:
-        environment = {**os.environ, "RUNTIME_DIRECTORY": str(self.folder)}
+        environment = {**os.environ, "RUNTIME_DIRECTORY": str(self.folder), "STATE_DIRECTORY": str(self.folder)}
         process = subprocess.Popen(list(map(str, command)), env=environment, **streams)
         self._pin(process.pid, core)
         self.callback(process.wait)

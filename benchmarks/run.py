@@ -11,7 +11,7 @@ from functools import partial
 from pathlib import Path
 from statistics import median
 
-from benchmarks import cell, importing, mqtt, plant, rts, tally, watching
+from benchmarks import cell, importing, mqtt, opcua, plant, rts, tally, watching
 from benchmarks.rig import ROOT, Rig, Subject
 from benchmarks.tally import note
 
@@ -202,6 +202,7 @@ WORK: dict[str, tuple[str, Callable[[Rig, argparse.Namespace], None]]] = {
     "backlog": ("Draining an hour's backlog of 100 devices", mqtt.backlog),
     "slow-reader": ("An hour's backlog of twelve meters, for a reader of 500 messages a second", mqtt.slow_reader),
     "no-mqtt": ("Without [mqtt], beside an earlier commit", mqtt.unused),
+    "opcua": ("Serving 10,000 points by OPC UA, of which 2,000 change every second", opcua.serve),
     "watching": ("The longest wait of a client beside a watcher", watching.longest_waits),
 }
 
@@ -223,7 +224,8 @@ def main() -> None:
     for name in list(options.only or WORK) * options.runs:
         title, work = WORK[name]
         tally.begin(title)
-        with tempfile.TemporaryDirectory() as folder, Rig(Path(folder), pinned=work is not unpinned) as rig:
+        pinned = work not in (unpinned, opcua.serve)  # The OPC UA server would inherit the bridge's one core.
+        with tempfile.TemporaryDirectory() as folder, Rig(Path(folder), pinned=pinned) as rig:
             if rig.pinned and not options.let_cores_sleep:
                 rig.keep_cores_awake()
             work(rig, options)
