@@ -26,7 +26,13 @@ WRITE_PATIENCE = 5.0
 Value = bool | int | float | str
 
 
-class Status(enum.IntEnum):
+class _Code(enum.IntEnum):
+    def __reduce_ex__(self, protocol: object) -> tuple[type, tuple[int]]:
+        # Debian 12's Python 3.11.2 would pickle a member as a call of getattr, which no message may name.
+        return type(self), (self.value,)
+
+
+class Status(_Code):
     """OPC UA's status codes, with the standard's names and numbers."""
 
     Good = 0
@@ -47,7 +53,7 @@ class Status(enum.IntEnum):
     BadOperationAbandoned = 0x80B30000
 
 
-class DataType(enum.IntEnum):
+class DataType(_Code):
     """OPC UA's built-in types. Each number is both the type's node id and its variant type."""
 
     Boolean = 1
