@@ -26,9 +26,15 @@ _WAITING = None, Status.BadWaitingForInitialData
 @attrs.define(eq=False)
 class Node:
     device: str
+    machine: object
     point: Point
     variable: Variable
     shown: tuple[Value | None, Status] | None = _WAITING  # What the server has. It is None if that is not known.
+
+    def means_the_same_as(self, other: "Node") -> bool:
+        if self.machine != other.machine:
+            return False
+        return self.point == other.point or without_labels(self.point) == without_labels(other.point)
 
 
 class Feed:
@@ -133,13 +139,13 @@ class Feed:
                 comment=point.comment,
                 states=mapping.states(point),
             )
-            node = self.nodes[variable.handle] = Node(spec.device, point, variable)
+            node = self.nodes[variable.handle] = Node(spec.device, plan.machines[spec.device], point, variable)
             nodes.append(node)
             if not before or before.variable != variable:
                 changed.append(variable)
-            if before and (before.point == point or without_labels(before.point) == without_labels(point)):
+            if before and before.means_the_same_as(node):
                 node.shown = before.shown
-            elif before:  # Its value was read at another address, or by another scale.
+            elif before:  # Its value was read from another machine or address, or by another scale.
                 outdated.append(variable.handle)
         if changed:
             self._process.send(Define(tuple(changed)))

@@ -111,7 +111,7 @@ class OpcUaPart(Part):
 
     def resolve(self, draft: Draft) -> Self:
         exposures = _read_exposures(draft, self.settings)
-        plan = Plan.of(exposures)
+        plan = Plan.of(exposures, {name: spec.machine for name, spec in draft.devices.items() if spec})
         draft.subscriptions += plan.subscriptions
         return attrs.evolve(self, exposures=exposures, plan=plan)
 

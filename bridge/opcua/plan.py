@@ -83,9 +83,10 @@ class Plan:
 
     subscriptions: tuple[SubscriptionSpec, ...] = ()
     writable: Mapping[str, set[str]] = attrs.Factory(dict)  # The names of points, by device.
+    machines: Mapping[str, object] = attrs.Factory(dict)  # A device's is another once it has a new link or unit id.
 
     @classmethod
-    def of(cls, exposures: Iterable[Exposure]) -> "Plan":
+    def of(cls, exposures: Iterable[Exposure], machines: Mapping[str, object]) -> "Plan":
         periods: dict[str, dict[Point, float]] = defaultdict(dict)
         writable: dict[str, set[str]] = defaultdict(set)
         for exposure in exposures:
@@ -98,7 +99,7 @@ class Plan:
             for point, every in points.items():
                 cycles[device, every].append(point)
         specs = (SubscriptionSpec(device, tuple(points), every) for (device, every), points in cycles.items())
-        return cls(tuple(specs), dict(writable))
+        return cls(tuple(specs), dict(writable), machines)
 
     def may_write(self, device: str, point: Point) -> bool:
         return point.name in self.writable.get(device, ())

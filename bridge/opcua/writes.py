@@ -1,7 +1,6 @@
 """Carrying out clients' writes: each device's in the order of their coming, and each at most once."""
 
 import logging
-import math
 import time
 from collections import deque
 from collections.abc import Mapping
@@ -122,10 +121,10 @@ class Writes:
 
     def _check(self, node: Node, value: Value) -> PendingWrite:
         def is_allowed(point: Point) -> bool:
-            return point == node.point and self._intake.plan.may_write(node.device, point)
+            plan = self._intake.plan
+            is_as_shown = point == node.point and plan.machines.get(node.device) == node.machine
+            return is_as_shown and plan.may_write(node.device, point)
 
-        if isinstance(value, float) and not math.isfinite(value) and node.variable.writable:
-            raise WriteRefused(Refusal.OUT_OF_RANGE, f"{node.point.name} takes a finite number")
         return self._store.check_write(node.device, {node.point.name: value}, is_allowed, who="opcua")
 
     def _enqueue(self, device: str, items: list[_Item]) -> None:

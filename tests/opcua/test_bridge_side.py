@@ -136,6 +136,36 @@ async def test_a_reload_changes_nodes_in_the_running_process(rig, server, plc):
     assert await server.write(("plc.speed", 1.0), ("plc.mode", -1)) == ["BadNotWritable", "Good"]
 
 
+async def test_a_device_that_a_reload_moves_never_shows_the_old_machines_value(rig, server, plc):
+    other = await rig.listen("other", FakeModbus())
+    other.mute = True
+    stays = device("stays", points="points.csv", connect="127.0.0.1:$plc", timeout="100ms", retries=0)
+    tables = [expose(name, points=["mode"], every="1h") for name in ("plc", "stays")]
+    await start(rig, PLC, stays, *tables)
+    await server.shows("plc.mode", 1001)
+    await server.shows("stays.mode", 1001)
+    server.changes.clear()
+    moved = device("plc", points="points.csv", connect="127.0.0.1:$other", timeout="1min")
+    await rig.reload(opcua(**OPEN), moved, stays, *tables)
+    await server.shows("plc.mode", None, "BadWaitingForInitialData")
+    await server.send(m.ValuesDropped())
+    await until(lambda: len(server.changes) > 1)
+    assert server.changes == [
+        ("plc.mode", None, m.Status.BadWaitingForInitialData),
+        ("stays.mode", 1001, m.Status.Good),
+    ]
+
+
+async def test_a_source_that_a_reload_has_ended_leaves_the_feed_no_endless_work(rig, server, plc):
+    await start(rig, PLC, ONLY_WRITTEN)
+    await server.shows("plc.mode", 1001)
+    intake = service(rig)._intake
+    (ended,) = intake.sources.values()
+    await rig.reload(opcua(**OPEN), PLC, expose("plc", points=["tag"]))
+    ended.rewind()  # As the feed does if the reload came while it waited for a stalled server.
+    assert ended not in intake.waiting
+
+
 async def test_what_starts_the_process_again_and_what_does_not(rig, server, plc):
     files = {"tls_cert": "own.pem", "tls_key": "own.key"}
     await rig.start(opcua(**OPEN, **files), PLC, ALL)
@@ -161,7 +191,7 @@ async def test_what_starts_the_process_again_and_what_does_not(rig, server, plc)
 
 async def test_each_value_of_a_write_has_its_own_result_and_is_logged(rig, server, plc, caplog):
     await start(rig, PLC, ONLY_WRITTEN)
-    items = ("plc.mode", 70000), ("plc.ratio", float("nan")), ("plc.speed", 42.5), ("plc.forward", 1)
+    items = ("plc.mode", 70000), ("plc.speed", -1.0), ("plc.speed", 42.5), ("plc.forward", 1)
     assert await server.write(*items) == ["BadOutOfRange", "BadOutOfRange", "Good", "BadTypeMismatch"]
     assert plc.words[:2] == [425, 1001] and len(writes(plc)) == 1
     assert "kim at 127.0.0.1:50000 wrote plc.speed = 42.5" in caplog.text
