@@ -76,6 +76,12 @@ def _in_safe_order(items: list[_Item]) -> list[_Item]:
     return items[:first_on] + sorted(items[first_on:], key=lambda item: item.value is not False)
 
 
+def _is_replaced(items: list[_Item], following: list[_Item]) -> bool:
+    """Whether the next Write has a newer value for each of these points. A bit that turns off is never passed over."""
+    newer = {item.node.variable.handle for item in following}
+    return all(item.node.variable.handle in newer and item.value is not False for item in items)
+
+
 class Writes:
     """Invariant: a device has a queue exactly while one task works on it, and each item gets one status.
 
@@ -139,17 +145,24 @@ class Writes:
         self._queues[device].append(items)
 
     async def _work(self, device: str) -> None:
-        queue = self._queues[device]
+        queue, is_unreached = self._queues[device], False
         try:
             while queue:
-                await self._carry_out(queue[0])  # It stays in the queue meanwhile, and counts towards the limits.
+                items = queue[0]  # It stays in the queue meanwhile, and counts towards the limits.
+                # Each try at a silent device takes a whole timeout, so a stop would expire behind old setpoints.
+                if is_unreached and len(queue) > 1 and _is_replaced(items, queue[1]):
+                    await trio.lowlevel.checkpoint()
+                    for item in items:
+                        self._end(item, Status.BadOperationAbandoned, "a newer value has replaced it; it was not sent")
+                else:
+                    is_unreached = not (await self._carry_out(items)).isdisjoint(_UNREACHED)
                 queue.popleft()
         finally:
             del self._queues[device]
             self._changed.notify_all()
 
-    async def _carry_out(self, items: list[_Item]) -> None:
-        """One Write's values for one device.
+    async def _carry_out(self, items: list[_Item]) -> set[Status]:
+        """One Write's values for one device. Returns the statuses of those that failed.
 
         After a failure no bit is turned on, since it may depend on what failed: an interlock, or a setpoint. After one
         that shows that the device cannot be reached, nothing more is sent.
@@ -171,6 +184,7 @@ class Writes:
                 deadline = min(trio.current_time() + WRITE_PATIENCE, call.deadline + _LONGEST_OVERTIME)
             else:
                 failures.add(status)
+        return failures
 
     async def _send(self, item: _Item, deadline: float) -> tuple[Status, str]:
         try:

@@ -220,6 +220,16 @@ async def test_a_write_is_sent_once_or_never_and_never_late(rig, server, plc):
     assert writes(plc) == ["0600010001"]
 
 
+async def test_a_stop_is_tried_behind_a_stream_of_setpoints_to_a_silent_device(rig, server, plc):
+    await start(rig, device("plc", points="points.csv", timeout="200ms", retries=0), ONLY_WRITTEN)
+    await server.shows("plc.mode", 1001)
+    plc.script += [lost] * 30
+    slider = [await server.ask(("plc.mode", value), patience=2) for value in range(1, 21)]
+    assert await server.write(("plc.forward", False), patience=2) == ["BadNoCommunication"]
+    assert writes(plc) == ["0600010001", "0600010014", "0500000000"]
+    assert await server.reply(slider[1]) == ["BadOperationAbandoned"]
+
+
 async def test_a_process_that_dies_takes_its_waiting_writes_with_it(rig, server, plc):
     await start(rig, device("plc", points="points.csv", timeout="5s"), ONLY_WRITTEN)
     await server.shows("plc.mode", 1001)
