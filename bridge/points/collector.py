@@ -1,9 +1,9 @@
-"""Collecting the results of a subscription's points, which polls give one by one, into complete rounds."""
+"""Collecting the results of a subscription's points, which polls give a transaction at a time, into complete rounds."""
 
 import logging
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 from bridge.points.latest import LatestValue
 from bridge.points.reading import Round
@@ -47,12 +47,17 @@ class RoundCollector:
         """Its poll may run a little longer, but no more rounds are handed on."""
         self._listener = None
 
-    def add(self, number: int, result: Result, acquisition: Acquisition, now: float) -> None:
-        results = self._results
-        results[number] = result
-        if acquisition.given < self._oldest and not isinstance(result, Fault):
-            self._oldest = acquisition.given
-        if len(results) == len(self.monitored_points):
+    def take(self, numbers: Sequence[int], results: Sequence[Result], acquisition: Acquisition, now: float) -> None:
+        """These are the results of its points with these numbers."""
+        points, given = self.monitored_points, acquisition.given
+        for number, result in zip(numbers, results, strict=True):
+            points[number].latest.note(result, given)
+        if acquisition.began < self.due:
+            return
+        self._results.update(zip(numbers, results, strict=True))
+        if given < self._oldest and not all(isinstance(result, Fault) for result in results):
+            self._oldest = given
+        if len(self._results) == len(points):
             self._schedule_next(acquisition.began)
             self._hand_on(now)
 
@@ -68,7 +73,7 @@ class RoundCollector:
 
     def _hand_on(self, now: float) -> None:
         spec, age = self.spec, max(now - self._oldest, 0.0)
-        results = [self._results[number] for number in range(len(spec.points))]
+        results = list(map(self._results.__getitem__, range(len(spec.points))))
         self._results, self._oldest = {}, math.inf
         if self._listener:
             try:
@@ -78,22 +83,14 @@ class RoundCollector:
 
 
 class MonitoredPoint:
-    """One point of a subscription, as a poll's `Subscriber`."""
+    """One point of a subscription, as a poll's row. Its results go to its collector, many points at a time."""
 
-    __slots__ = ("_number", "collector", "latest", "reads", "skipped", "slack")
+    __slots__ = ("collector", "latest", "number", "reads", "skipped", "slack")
 
     def __init__(self, collector: RoundCollector, number: int) -> None:
         spec = collector.spec
-        self.collector, self._number = collector, number
+        self.collector, self.number = collector, number
         self.latest = LatestValue(spec.device, spec.points[number], spec.every)
         self.reads = spec.points[number].reads
         self.slack = 2 * spec.every + 1
         self.skipped = 0
-
-    def is_news(self, result: Result, mode: str | None) -> bool:
-        return False
-
-    def take(self, result: Result, acquisition: Acquisition, now: float) -> None:
-        self.latest.note(result, acquisition.given)
-        if acquisition.began >= self.collector.due:
-            self.collector.add(self._number, result, acquisition, now)

@@ -1,4 +1,4 @@
-"""What a poll hands its results to: a transfer, or one monitored point of a subscription."""
+"""What a poll hands single results to, such as a transfer, and what it says of them."""
 
 from typing import Protocol
 

@@ -9,7 +9,8 @@ import trio
 from bridge.devices.base import Device
 from bridge.loop.timers import Alarm
 from bridge.points.scaled import gather
-from bridge.points.subscriber import Acquisition, Subscriber
+from bridge.points.subscriber import Acquisition
+from bridge.polling.recipients import PolledRow, Recipients
 from bridge.steps import Caller, next_tick
 from protocols.model import Read, Result
 
@@ -28,7 +29,7 @@ class Poll:
         self,
         device: Device,
         every: float,
-        subscribers: Sequence[Subscriber],
+        subscribers: Sequence[PolledRow],
         nursery: trio.Nursery,
         after_results: Callable[[], None],
     ) -> None:
@@ -43,7 +44,8 @@ class Poll:
         self._unwatch = [device.watch(None, read, self._announced) for read in _extents(subscribers)]
         self._alarm = Alarm(nursery, self._on_timer)
         self._pending: set[Caller] = set()  # One for each transaction of this cycle that has not ended.
-        self._held: list[tuple[list[tuple[int, Result]], Acquisition]] = []
+        self._held: list[tuple[Recipients, Sequence[Result], Acquisition]] = []
+        self._recipients: dict[tuple[int, ...], Recipients] = {}  # By the numbers of the rows that they are.
         self._origin = math.inf  # The ticks lie a whole number of periods after this.
         self._tick = math.inf  # The next one.
         self._began = math.inf
@@ -116,35 +118,42 @@ class Poll:
         for transaction, caller in zip(transactions, callers, strict=True):
             transaction(caller, partial(self._deliver, caller))
 
-    def _deliver(self, caller: Caller, results: list[tuple[int, Result]]) -> None:
+    def _deliver(self, caller: Caller, numbered: list[tuple[int, Result]]) -> None:
         if caller not in self._pending:
             return
         self._pending.remove(caller)
         now = trio.current_time()
         mode = self._condition.mode
         given = min(caller.answered, now)
-        self._held.append((results, Acquisition(self._began, given, mode, self._on_schedule)))
+        numbers, results = zip(*numbered, strict=True) if numbered else ((), ())
+        recipients = self._recipients_of(numbers)
+        self._held.append((recipients, results, Acquisition(self._began, given, mode, self._on_schedule)))
         if not self._pending:
             self._on_schedule = True
             self.seconds, self.ended = now - self._began, now
             if self._needs_extra_cycle:
                 self._alarm.by(now)
-        if not self._pending or any(self.subscribers[number].is_news(result, mode) for number, result in results):
+        if not self._pending or recipients.have_news(results, mode):
             self._release(now)
         elif self._release_at == math.inf:
             self._release_at = now + min(self.every / 2, self._slack / 4)
             self._alarm.by(self._release_at)
 
+    def _recipients_of(self, numbers: tuple[int, ...]) -> Recipients:
+        if not (recipients := self._recipients.get(numbers)):
+            if len(self._recipients) > len(self.subscribers):  # No plan has so many transactions, so some are outdated.
+                self._recipients.clear()
+            recipients = self._recipients[numbers] = Recipients([self.subscribers[number] for number in numbers])
+        return recipients
+
     def _release(self, now: float) -> None:
         held, self._held, self._release_at = self._held, [], math.inf
-        subscribers = self.subscribers
-        for results, acquisition in held:
-            for number, result in results:
-                subscribers[number].take(result, acquisition, now)
+        for recipients, results, acquisition in held:
+            recipients.take(results, acquisition, now)
         self._after_results()
 
 
-def _extents(subscribers: Sequence[Subscriber]) -> list[Read]:
+def _extents(subscribers: Sequence[PolledRow]) -> list[Read]:
     """The ranges that the subscribers read, joined where they touch."""
     found: list[Read] = []
     reads = [read for each in subscribers for read in each.reads]

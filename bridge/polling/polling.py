@@ -10,8 +10,8 @@ from bridge.devices.base import Device
 from bridge.loop.pacing import Pace
 from bridge.points.collector import MonitoredPoint, RoundCollector
 from bridge.points.store import PointStore
-from bridge.points.subscriber import Subscriber
 from bridge.polling.poll import Poll
+from bridge.polling.recipients import PolledRow
 from bridge.polling.spec import Row, SubscriptionRow, polls
 from bridge.transfers.handover import Machines, Transfers
 from bridge.transfers.outbox import Outbox
@@ -115,7 +115,7 @@ class Polling:
     async def _switch_polls(self, collectors: Sequence[RoundCollector]) -> None:
         """A poll whose rows are all the same runs on. Any other is replaced."""
 
-        def subscriber(row: Row) -> Subscriber:
+        def subscriber(row: Row) -> PolledRow:
             if isinstance(row, SubscriptionRow):
                 return collectors[row.position].monitored_points[row.number]
             return self.transfers[row]

@@ -26,6 +26,10 @@ def _in_pieces(number: int, step: Step) -> Fetch:
     return Fetch(frozenset([number]), lambda caller, deliver, deliver_apart: trip(caller, deliver_apart))
 
 
+def _numbers_and_cutter(slices: list[tuple[int, int, int]]) -> tuple[list[int], Callable[[bytes], Sequence[bytes]]]:
+    return [number for number, _, _ in slices], bits.cutter([(start, size) for _, start, size in slices])
+
+
 class CurrentTrips:
     """A gatherer's plan, made anew when more is known of the unit. Held by the gatherer, it would be a circle."""
 
@@ -81,7 +85,8 @@ class Gatherer:
         return [(each, at + self._reads[each].start - run.whole.start, self._reads[each].size) for each in served]
 
     def _range(self, run: Run) -> TransactionStep:
-        fetch, slices, unit = self._fetcher(run.whole), self._slices(run), self._unit
+        fetch, unit = self._fetcher(run.whole), self._unit
+        numbers, cut = _numbers_and_cutter(self._slices(run))
 
         def trip(caller: Caller, deliver: Deliver, deliver_apart: Deliver) -> None:
             def done(result: Result) -> None:
@@ -89,12 +94,12 @@ class Gatherer:
                     self._recover([run], result, caller, deliver_apart)
                     return
                 unit.limits.answered(run.whole)
-                unit.shared_reads += len(slices) - 1
-                deliver([(number, bits.take(result, start, size)) for number, start, size in slices])
+                unit.shared_reads += len(numbers) - 1
+                deliver(list(zip(numbers, cut(result), strict=True)))
 
             fetch(caller, done)
 
-        return Fetch(frozenset(number for number, _, _ in slices), trip)
+        return Fetch(frozenset(numbers), trip)
 
     def _recover(self, runs: Sequence[Run], fault: Fault, caller: Caller, deliver: Deliver) -> None:
         spec, unit = self._spec, self._unit
@@ -119,6 +124,7 @@ class Gatherer:
         for run in transaction.runs:
             slices += self._slices(run, at)
             at += -(-run.whole.size // 8) * 8
+        numbers, cut = _numbers_and_cutter(slices)
 
         def trip(caller: Caller, deliver: Deliver, deliver_apart: Deliver) -> None:
             def judge(fault: Fault, results: list[tuple[int, Result]]) -> None:
@@ -132,12 +138,12 @@ class Gatherer:
                     self._recover(transaction.runs, result, caller, partial(judge, result))
                     return
                 unit.limits.worked_joined(_BLOCKS)
-                unit.shared_reads += len(slices) - 1
-                deliver([(number, bits.take(result, start, size)) for number, start, size in slices])
+                unit.shared_reads += len(numbers) - 1
+                deliver(list(zip(numbers, cut(result), strict=True)))
 
             self._submit(order, caller, done)
 
-        return Fetch(frozenset(number for number, _, _ in slices), trip)
+        return Fetch(frozenset(numbers), trip)
 
 
 def write_trips(spec: DeviceSpec, unit: Unit, submit: Submit, writes: Sequence[Write]) -> list[TransactionStep]:
