@@ -18,8 +18,8 @@ from bridge.points.store import PointStore
 from bridge.transfers.spec import without_labels
 from bridge.values.points import Point
 
-# The points that are handled before the bridge's other work gets a turn. They take about as long as one request does.
-_SLICE = 40
+# The points that are handled before the bridge's other work gets a turn. They take about a millisecond.
+_SLICE = 120
 _WAITING = None, Status.BadWaitingForInitialData
 
 

@@ -21,6 +21,7 @@ from bridge.transfers.transfer import Transfer
 
 log = logging.getLogger(__name__)
 _LINKS_AT_ONCE = 20
+_STARTS_IN_A_PERIOD = 20  # A link with more polls than this starts several at a time.
 _SHORTEST_PAUSE, _LONGEST_PAUSE = 1.0, 30.0  # Seconds between two plans that subscriptions ask for.
 
 
@@ -156,7 +157,7 @@ def _phases(links: Iterable[list[Poll]]) -> dict[Poll, float]:
     """For each poll, the share of its period by which it is shifted. Each list is one link's polls of one period.
 
     A link's polls are spread evenly over the period, so that its queue stays short. The links are shifted against each
-    other too, to spread the processor's work. They go in batches, since waking up costs more than one poll does.
+    other too, to spread the processor's work. Both go in batches, since waking up costs more than one poll does.
     """
     by_period: dict[float, list[list[Poll]]] = defaultdict(list)
     for of_link in links:
@@ -166,6 +167,7 @@ def _phases(links: Iterable[list[Poll]]) -> dict[Poll, float]:
         for link_number, of_link in enumerate(of_period):
             first_in_batch = link_number - link_number % _LINKS_AT_ONCE
             link_shift = first_in_batch / len(of_period)
+            starts = min(len(of_link), _STARTS_IN_A_PERIOD)
             for number, poll in enumerate(of_link):
-                phases[poll] = (number + link_shift) / len(of_link)
+                phases[poll] = (number * starts // len(of_link) + link_shift) / starts
     return phases
