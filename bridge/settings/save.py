@@ -1,16 +1,14 @@
 """Changes to the user's file that keep its comments, order and encoding, and survive a kill at any moment."""
 
-import os
 import stat
-import tempfile
 from collections.abc import Mapping
-from contextlib import suppress
 from fractions import Fraction
 from pathlib import Path
 from typing import Any
 
 import attrs
 
+from bridge import storage
 from bridge.files import text, toml_limits
 from bridge.files.problems import BadFile
 from bridge.links.connection import error_text
@@ -62,31 +60,18 @@ def check_unchanged(path: Path, expected: bytes) -> None:
 def replace(path: Path, expected: bytes, data: bytes, *, secret: bool) -> None:
     """Replace the file atomically, with its owner and mode. With `secret`, other users lose their access to it."""
     target = path.resolve()  # A symbolic link must stay a link, so its target is replaced.
-    temporary = None
     try:
         status = target.stat()
-        descriptor, temporary = tempfile.mkstemp(prefix=f".{target.name}.", dir=target.parent)
-        with open(descriptor, "wb") as file:
-            for owner in (status.st_uid, -1):  # Only root may keep the owner, so the group is also tried alone.
-                with suppress(PermissionError):
-                    os.fchown(descriptor, owner, status.st_gid)
-            os.fchmod(descriptor, stat.S_IMODE(status.st_mode) & (0o770 if secret else 0o777))
-            file.write(data)
-            file.flush()
-            os.fsync(descriptor)
-        check_unchanged(path, expected)
-        os.replace(temporary, target)
-        temporary = None
+        storage.write_whole(
+            target,
+            data,
+            stat.S_IMODE(status.st_mode) & (0o770 if secret else 0o777),
+            status.st_uid,
+            status.st_gid,
+            chown=storage.chown_if_allowed,
+            last_check=lambda: check_unchanged(path, expected),
+        )
     except OSError as error:
         raise BadFile(
             f"{path}: cannot save ({error_text(error)}); the bridge must be able to write its folder"
         ) from None
-    finally:
-        if temporary:
-            os.unlink(temporary)
-    with suppress(OSError):  # The rename has happened, so the change must not be reported as failed.
-        folder = os.open(target.parent, os.O_RDONLY)
-        try:
-            os.fsync(folder)
-        finally:
-            os.close(folder)
