@@ -1,5 +1,7 @@
 """Logins against a users file that may change at any time."""
 
+import hmac
+import secrets
 import threading
 import time
 from collections import Counter
@@ -36,7 +38,8 @@ class Logins:
     """Invariant: one thread verifies, so one hash's memory is in use at most, and each try sees the failures before it.
 
     Failures count against a source, and against a name at that source. They never count against a name alone, since
-    anyone could then lock the plant's SCADA out.
+    anyone could then lock the plant's SCADA out. A wrong password that is repeated is no new guess, and slows only
+    itself: a program that keeps an old password must not lock out its neighbour that has the new one.
     """
 
     def __init__(self, path: Path, clock: Callable[[], float] = time.monotonic) -> None:
@@ -47,6 +50,7 @@ class Logins:
         self._error: str | None = None
         self._waiting: Counter[Hashable] = Counter()
         self._by_name, self._by_source = Throttle(), Throttle(free=_FREE_NAMES_PER_SOURCE)
+        self._by_password, self._digest_key = Throttle(), secrets.token_bytes(32)
         self._verifier = ThreadPoolExecutor(1, "passwords")
 
     def _current(self) -> dict[str, User]:
@@ -91,17 +95,23 @@ class Logins:
         users, now = self._current(), self._clock()
         if error := self._error:
             raise LoginRefused(error)
-        if wait := max(self._by_name.wait((source, name), now), self._by_source.wait(source, now)):
-            raise Throttled(wait)
         user = users.get(name)
+        # The hash is part of it, because a wrong password may become the right one.
+        tried = repr((name, password, user and user.password_hash)).encode()
+        guess = source, hmac.digest(self._digest_key, tried, "sha256")
+        waits = self._by_password.wait(guess, now), self._by_name.wait((source, name), now)
+        if wait := max(*waits, self._by_source.wait(source, now)):
+            raise Throttled(wait)
         right = passwords.verify(user.password_hash if user else passwords.DECOY, password)
         if user and right:
             self._by_name.succeeded((source, name))
             return user
         # The source counts names, not tries, so one program that repeats an old password does not stop its neighbours.
-        if not self._by_name.count((source, name), now):
-            self._by_source.failed(source, self._clock())
-        self._by_name.failed((source, name), self._clock())
+        if not self._by_password.count(guess, now):
+            if not self._by_name.count((source, name), now):
+                self._by_source.failed(source, self._clock())
+            self._by_name.failed((source, name), self._clock())
+        self._by_password.failed(guess, self._clock())
         raise LoginRefused("wrong password" if user else "no such user")
 
     def close(self) -> None:

@@ -41,7 +41,7 @@ def test_an_unknown_name_costs_the_same_work_as_a_wrong_password(desk, verified)
 
 
 def test_tries_sent_at_once_are_slowed_too_and_lock_nobody_else_out(desk, verified):
-    for each in [desk.log_in("김철수", "wrong", "there") for _ in range(25)]:
+    for each in [desk.log_in("김철수", f"wrong {number}", "there") for number in range(25)]:
         assert each.exception()
     assert len(verified) == throttle.FREE_FAILURES
     assert outcome(desk, "김철수", "right", "there") is Throttled
