@@ -6,6 +6,7 @@ nobody else: there are no revocation lists here, so one of its clients could nev
 
 import hashlib
 import re
+from collections import Counter
 from contextlib import suppress
 from datetime import UTC, datetime
 from pathlib import Path
@@ -137,13 +138,19 @@ class Folder:
 
 
 def keep_refused(folder: Path, certificate: Certificate) -> None:
-    """Keep it, and drop the oldest beyond `MAX_REJECTED`. The user's own files stay. Raises OSError."""
+    """Keep it, and drop others beyond `MAX_REJECTED`. The user's own files stay. Raises OSError.
+
+    The oldest of the subject that has most goes first, so a client that makes a new certificate at each try pushes out
+    only its own.
+    """
     if len(certificate.der) > MAX_CERTIFICATE:
         raise OSError(0, f"it is larger than {MAX_CERTIFICATE:,} bytes")
     Folder(folder).add(certificate)
     others = [each for each in folder.iterdir() if _KEPT_NAME.fullmatch(each.name)]
     others = [each for each in others if each.stem != certificate.thumbprint]
     if len(others) >= MAX_REJECTED:
-        others.sort(key=lambda each: each.lstat().st_mtime_ns, reverse=True)
+        subjects = {path: found[0].subject for path, found in Folder(folder).refresh().files.items()}
+        crowd = Counter(subjects.values())
+        others.sort(key=lambda each: (crowd[subjects.get(each, "")], -each.lstat().st_mtime_ns))
         for each in others[MAX_REJECTED - 1 :]:
             each.unlink(missing_ok=True)

@@ -12,6 +12,7 @@ from asyncua.server import binary_server_asyncio
 
 from bridge.opcua import certificates, trust
 from bridge.opcua.messages import Limits, Log, Refused, Start
+from bridge.opcua.server.connection import Connection
 from bridge.opcua.server.security import secure
 from bridge.users import editing
 from bridge.users.file import Role
@@ -110,7 +111,7 @@ async def secured(folder, security=("encrypt",), anonymous="none", sessions=32, 
     )  # fmt: skip
     server = Server()
     server.set_application_uri = mock.AsyncMock()  # It writes to the address space.
-    with mock.patch.object(binary_server_asyncio, "UaProcessor"):
+    with mock.patch.multiple(binary_server_asyncio, UaProcessor=None, OPCUAProtocol=Connection):
         with mock.patch.object(certificates, "load", return_value=rig.identity):  # Checking a key again is slow.
             rig.security = await secure(server, start, rig.sent.append, _serve)
         listener = binary_server_asyncio.BinaryServer(server.iserver, "127.0.0.1", 0, server.limits)

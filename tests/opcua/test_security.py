@@ -1,6 +1,7 @@
 """Who gets a channel and a session, as asyncua's client finds it."""
 
 import asyncio
+import struct
 import time
 
 import pytest
@@ -299,10 +300,99 @@ async def test_wrong_passwords_slow_their_client_and_no_other(tmp_path, monkeypa
     monkeypatch.setattr(throttle, "FIRST_WAIT", 30.0)
     async with secured(tmp_path, security=("encrypt", "none")) as rig:
         rig.add_user("kim")
-        for password in [*["wrong password"] * throttle.FREE_FAILURES, PASSWORD]:
+        for password in [*(f"guess {n}" for n in range(throttle.FREE_FAILURES)), PASSWORD]:
             with pytest.raises(uaerrors.BadUserAccessDenied):
                 await rig.session(None, "kim", password)
         assert "too many wrong passwords" in rig.refusals
         await write(await rig.session(rig.scada, "kim"))
         monkeypatch.setattr(throttle, "FIRST_WAIT", 0.4)
         await write(await rig.session(None, "kim"))
+
+
+@on_asyncio
+async def test_an_old_password_that_is_repeated_slows_only_itself(tmp_path, monkeypatch):
+    monkeypatch.setattr(throttle, "FIRST_WAIT", 30.0)
+    async with secured(tmp_path) as rig:
+        rig.add_user("kim")
+        for _ in range(throttle.FREE_FAILURES + 1):
+            with pytest.raises(uaerrors.BadUserAccessDenied):
+                await rig.session(rig.scada, "kim", "old password")
+        assert "too many wrong passwords" in rig.refusals
+        await write(await rig.session(rig.scada, "kim"))
+        rig.add_user("kim", password="old password")
+        await write(await rig.session(rig.scada, "kim", "old password"))
+
+
+@on_asyncio
+async def test_sessions_on_one_connection_keep_their_own_rights(tmp_path):
+    async with secured(tmp_path) as rig:
+        rig.add_user("kim")
+        rig.add_user("lee", Role.VIEW)
+        client = await rig.session(rig.scada, "kim")
+        kim, protocol = token(client), client.uaclient.protocol
+        await client.create_session()
+        with pytest.raises(uaerrors.BadSessionNotActivated):
+            await write(client)
+        await client.activate_session("lee", PASSWORD)
+        with pytest.raises(uaerrors.BadUserAccessDenied):
+            await write(client)
+        editing.remove(rig.users, "lee")
+        await rig.security.sweep(time.monotonic() + sessions.TIME_TO_LOG_IN + 1)
+        await rig.security.sweep(time.monotonic() + sessions.TIME_TO_LOG_IN + 1)
+        protocol.authentication_token = kim
+        await write(client)
+        assert [each.user for each in rig.security.sessions()] == ["kim"]
+
+
+@on_asyncio
+async def test_a_channel_lasts_only_while_it_is_renewed(tmp_path):
+    async with secured(tmp_path, anonymous="read") as rig:
+        lazy, renewing = await rig.session(rig.scada), await rig.session(rig.scada)
+        for client, lifetime in ((lazy, 60_000), (renewing, 60_000), (renewing, 0)):
+            client.secure_channel_timeout = lifetime
+            await client.open_secure_channel(renew=True)
+            await read(client)
+        assert renewing.secure_channel_timeout == sessions.LONGEST_CHANNEL_LIFETIME
+        await rig.security.sweep(time.monotonic() + 75)
+        await read(lazy)
+        await rig.security.sweep(time.monotonic() + 91)
+        await read(renewing)
+        with pytest.raises(HUNG_UP):
+            await read(lazy)
+
+
+@on_asyncio
+async def test_requests_sent_ahead_are_all_answered_and_rubbish_is_refused(tmp_path):
+    async with secured(tmp_path, security=("none",), anonymous="read") as rig:
+        client = await rig.session()
+        for data in (
+            b"GET / HTTP/1.1\r\n\r\n",
+            b"HELF" + bytes(30),
+            b"HELF" + struct.pack("<7I", 32, 0, 25, 25, 0, 0, 0),
+        ):
+            reader, writer = await asyncio.open_connection("127.0.0.1", rig.port)
+            writer.write(data)
+            assert await reader.read(4) == b"ERRF"
+            writer.close()
+        assert len(rig.refusals.splitlines()) == 3
+        assert await asyncio.gather(*(read(client) for _ in range(700))) == [0] * 700
+
+
+def test_a_client_with_a_new_certificate_at_each_try_pushes_out_only_its_own(tmp_path, monkeypatch):
+    monkeypatch.setattr(trust, "MAX_REJECTED", 3)
+    kept = [certificate(name) for name in ("scada", *["telegraf"] * 5)]
+    for each in kept:
+        trust.keep_refused(tmp_path, each)
+    found = trust.Folder(tmp_path).refresh().certificates
+    assert len(found) == 3 and {kept[0], kept[-1]} <= found
+
+
+@on_asyncio
+async def test_the_buffers_granted_fit_the_clients_own(tmp_path):
+    async with secured(tmp_path) as rig:
+        for receives, sends in ((8192, 65535), (65535, 8192)):
+            reader, writer = await asyncio.open_connection("127.0.0.1", rig.port)
+            writer.write(b"HELF" + struct.pack("<7I", 32, 0, receives, sends, 0, 0, 0))
+            server_receives, server_sends = struct.unpack("<12x2I8x", await reader.readexactly(28))
+            assert 8192 <= server_receives <= sends and 8192 <= server_sends <= receives
+            writer.close()

@@ -1,11 +1,12 @@
 """One connection's channel and session. It replaces asyncua's dispatch, so a request reaches only this and `serve`.
 
 A channel opens only for a trusted certificate, or with no security at all. A plain channel gets discovery, and a
-session only if "none" is offered. Every other request needs the token of this connection's activated session.
+session only if "none" is offered. Every other request needs the token of an activated session of this connection.
 """
 
 import asyncio
 import logging
+import math
 import struct
 import time
 from collections.abc import Callable
@@ -15,15 +16,22 @@ import attrs
 from asyncua import ua
 from asyncua.common.utils import Buffer, ServiceError
 from asyncua.server.uaprocessor import UaProcessor
-from asyncua.ua.ua_binary import Primitives, nodeid_from_binary, struct_from_binary, uatcp_to_binary
+from asyncua.ua.ua_binary import Primitives, nodeid_from_binary, struct_from_binary, struct_to_binary, uatcp_to_binary
 from cryptography.exceptions import InvalidSignature
 
 from bridge.observe.logs import printable
 from bridge.opcua.certificates import Identity
 from bridge.opcua.server.access import Access, Codes, Refusal
 from bridge.opcua.server.endpoints import MODES, PLAIN, Endpoints, dialable_url, host_and_port
-from bridge.opcua.server.registry import Registry
-from bridge.opcua.server.sessions import Session, SessionState, new_nonce, revised_timeout
+from bridge.opcua.server.registry import Registry, is_logged_in
+from bridge.opcua.server.sessions import (
+    Session,
+    SessionState,
+    channel_expiry,
+    new_nonce,
+    revised_lifetime,
+    revised_timeout,
+)
 from bridge.opcua.trust import Certificate
 
 log = logging.getLogger(__name__)
@@ -33,6 +41,7 @@ Serve = Callable[[Any, ua.NodeId, ua.RequestHeader, ua.SequenceHeader, Buffer], 
 
 MAX_REQUEST_WITHOUT_SESSION = 128 * 1024
 _MAX_REFUSALS = 5  # on one connection
+_SMALLEST_BUFFER = 8192  # The standard demands it. With less, an answer could take a chunk for each byte.
 _MAX_NAME = 100
 _TIME_TO_FLUSH = 1.0
 _MODE_NAMES = {mode: name for name, mode in MODES.items()}
@@ -51,8 +60,18 @@ class Shared:
     refused: Callable[[str, str], None]
 
 
+def _checked_hello(body: Buffer) -> Buffer:
+    """asyncua swaps the two buffer sizes in its answer, so both are made the smaller one."""
+    hello = struct_from_binary(ua.Hello, body)
+    if (size := min(hello.ReceiveBufferSize, hello.SendBufferSize)) < _SMALLEST_BUFFER:
+        reason = f"its buffer has {size} bytes, and OPC UA needs {_SMALLEST_BUFFER}"
+        raise Refusal(Codes.BadTcpNotEnoughResources, reason)
+    hello.ReceiveBufferSize = hello.SendBufferSize = size
+    return Buffer(struct_to_binary(hello))
+
+
 class Processor(UaProcessor):
-    session: Session | None
+    session: Session | None  # The one whose request is being served.
 
     def __init__(self, shared: Shared, internal_server: Any, transport: Any, limits: Any) -> None:
         super().__init__(internal_server, transport, limits)
@@ -60,6 +79,8 @@ class Processor(UaProcessor):
         self.host: str = remote[0]
         self.address = host_and_port(remote)
         self.certificate: Certificate | None = None
+        self.sessions: set[Session] = set()
+        self.expires = math.inf
         self._shared, self._registry = shared, shared.registry
         self._refusals = 0
         self._services = {
@@ -83,6 +104,10 @@ class Processor(UaProcessor):
             asyncio.get_running_loop().call_later(_TIME_TO_FLUSH, self._transport.abort)
         self._registry.disconnected(self)
 
+    def refuse(self, status: int, reason: str) -> None:
+        self._shared.refused(self.address, reason)
+        self.close_with(status, reason)
+
     async def close(self) -> None:
         self._registry.disconnected(self)
 
@@ -94,6 +119,8 @@ class Processor(UaProcessor):
             return False
         try:
             self._check_chunk(header)
+            if header.MessageType == ua.MessageType.Hello:
+                body = _checked_hello(body)
             if header.MessageType == ua.MessageType.SecureOpen and not self._connection.is_open():
                 return await self._open_channel(header, body)
             return bool(await super().process(header, body))
@@ -117,8 +144,7 @@ class Processor(UaProcessor):
             expected = kind in (ua.MessageType.Hello, ua.MessageType.SecureOpen)
         if not expected or (kind == ua.MessageType.SecureOpen and header.ChunkType != ua.ChunkType.Single):
             raise Refusal(Codes.BadTcpMessageTypeInvalid, "it sent a message that does not belong there")
-        logged_in = self.session is not None and self.session.is_activated()
-        if not logged_in and self._connection._incoming_size + header.body_size > MAX_REQUEST_WITHOUT_SESSION:
+        if not is_logged_in(self) and self._connection._incoming_size + header.body_size > MAX_REQUEST_WITHOUT_SESSION:
             raise Refusal(Codes.BadRequestTooLarge, "it sent a large request before it had logged in")
 
     async def _open_channel(self, header: ua.Header, body: Buffer) -> bool:
@@ -140,11 +166,15 @@ class Processor(UaProcessor):
         return bool(carry_on)
 
     def open_secure_channel(self, algohdr: Any, seqhdr: Any, body: Buffer) -> None:
-        mode = struct_from_binary(ua.OpenSecureChannelRequest, body.copy()).Parameters.SecurityMode
+        request = struct_from_binary(ua.OpenSecureChannelRequest, body)
+        asked = request.Parameters
+        mode = asked.SecurityMode
         if algohdr.SecurityPolicyURI != PLAIN and not self._offers(algohdr.SecurityPolicyURI, mode):
             name = _MODE_NAMES.get(mode, "invalid")
             raise Refusal(Codes.BadSecurityModeRejected, f'it asked for the security "{name}", which is not offered')
-        super().open_secure_channel(algohdr, seqhdr, body)
+        asked.RequestedLifetime = revised_lifetime(asked.RequestedLifetime)
+        super().open_secure_channel(algohdr, seqhdr, Buffer(struct_to_binary(request)))
+        self.expires = channel_expiry(asked.RequestedLifetime, time.monotonic())
 
     def _offers(self, uri: str, mode: ua.MessageSecurityMode) -> bool:
         return any(uri == each.cls.URI and each.mode == mode for each in self._shared.endpoints.policies)
@@ -194,16 +224,17 @@ class Processor(UaProcessor):
         return self._refusals < _MAX_REFUSALS
 
     def _own_session(self, header: ua.RequestHeader) -> Session:
-        if self.session is None or header.AuthenticationToken != self.session.token:
+        session = self._registry.sessions.get(header.AuthenticationToken)
+        if session is None or session.processor is not self:
             raise ServiceError(Codes.BadSessionIdInvalid)
-        return self.session
+        return session
 
     async def _check_session(self, header: ua.RequestHeader) -> None:
         session = self._own_session(header)
         await self._registry.review(session)
         if session.state is not SessionState.ACTIVE:
             raise ServiceError(Codes.BadSessionNotActivated)
-        session.last_request = time.monotonic()
+        self.session, session.last_request = session, time.monotonic()
 
     async def _get_endpoints(self, header: ua.RequestHeader, body: Buffer) -> Any:
         url = dialable_url(struct_from_binary(ua.GetEndpointsParameters, body).EndpointUrl, self.sockname)
@@ -220,10 +251,6 @@ class Processor(UaProcessor):
         asked = struct_from_binary(ua.CreateSessionParameters, body)
         if self.certificate and len(asked.ClientNonce or b"") < len(new_nonce()):
             raise Refusal(Codes.BadNonceInvalid, "its nonce is shorter than 32 bytes")
-        if self.session and self.session.is_activated():
-            raise Refusal(Codes.BadTooManySessions, "it asked for a second session on one connection")
-        if self.session:
-            await self._registry.close(self.session)
         name = (asked.ClientDescription.ApplicationName.Text or asked.SessionName or "")[:_MAX_NAME]
         timeout = revised_timeout(asked.RequestedSessionTimeout)
         session = Session(printable(name), self.address, policy, self.certificate, timeout, time.monotonic())
@@ -250,8 +277,8 @@ class Processor(UaProcessor):
         session = self._registry.sessions.get(header.AuthenticationToken)
         if session is None:
             raise ServiceError(Codes.BadSessionIdInvalid)
-        moves = session is not self.session
-        if moves and (self.session or not session.is_activated()):
+        moves = session.processor is not self
+        if moves and not session.is_activated():
             raise ServiceError(Codes.BadSecureChannelIdInvalid)
         if (session.certificate, session.policy) != (self.certificate, policy):
             raise Refusal(Codes.BadSecurityChecksFailed, "it named a session of another certificate or policy")

@@ -16,8 +16,12 @@ from bridge.opcua.server.sessions import (
 from bridge.users.file import Role, User
 
 
+def is_logged_in(peer: Peer) -> bool:
+    return any(each.is_activated() for each in peer.sessions)
+
+
 class Registry:
-    """Invariant: each open connection either has an ACTIVE session, or is in `_waiting`. Both tables are bounded."""
+    """Invariant: each open connection has an ACTIVE session, or else is in `_waiting`. Both tables are bounded."""
 
     def __init__(
         self,
@@ -44,8 +48,9 @@ class Registry:
 
     def disconnected(self, peer: Peer) -> None:
         self._waiting.pop(peer, None)
-        if session := peer.session:
-            peer.session = session.processor = None
+        while peer.sessions:
+            session = peer.sessions.pop()
+            session.processor = None
             if session.state is SessionState.ACTIVE:
                 session.state = SessionState.DETACHED
             else:
@@ -60,18 +65,21 @@ class Registry:
             if displaced is None:
                 raise Refusal(Codes.BadTooManySessions, f"the server has {self._most} sessions, which is its limit")
         self.sessions[session.token] = session
-        session.processor, peer.session = peer, session
+        session.processor = peer
+        peer.sessions.add(session)
         if displaced:
             await self._shut_out(displaced, Codes.BadTooManySessions, "its session gave way to a new one, at the limit")
 
     def activate(self, session: Session, peer: Peer, user: User | None) -> None:
         previous = session.processor
         session.state, session.user, session.last_request = SessionState.ACTIVE, user, time.monotonic()
-        session.processor, peer.session = peer, session
+        session.processor = peer
+        peer.sessions.add(session)
         self._waiting.pop(peer, None)
         if previous and previous is not peer:
-            previous.session = None
-            previous.close_with(Codes.BadSecureChannelClosed, "the session has moved to another connection")
+            previous.sessions.remove(session)
+            if not is_logged_in(previous):
+                previous.close_with(Codes.BadSecureChannelClosed, "the session has moved to another connection")
 
     async def close(self, session: Session, *, delete_subscriptions: bool = True) -> None:
         if session.state is SessionState.CLOSED:
@@ -80,16 +88,20 @@ class Registry:
         session.state, session.may_write = SessionState.CLOSED, False
         del self.sessions[session.token]
         if peer:
-            peer.session = None
-            self.connected(peer)
+            peer.sessions.remove(session)
+            if not is_logged_in(peer):
+                self.connected(peer)
         if delete_subscriptions:
             await self._delete_subscriptions(session)
 
     async def _shut_out(self, session: Session, status: int, reason: str) -> None:
-        """Hanging up tells a client at once, even one that only waits for notifications."""
+        """Hanging up tells a client at once, even one that only waits for notifications.
+
+        A connection that carries another session that is logged in stays open for that one.
+        """
         self._refused(session.address, reason)
-        if session.processor:
-            session.processor.close_with(status, "the server has ended the session")
+        if (peer := session.processor) and not any(each.is_activated() for each in peer.sessions - {session}):
+            peer.close_with(status, "the server has ended the session")
         await self.close(session)
 
     async def review(self, session: Session) -> None:
@@ -111,6 +123,9 @@ class Registry:
     async def sweep(self, now: float) -> None:
         for peer in [peer for peer, deadline in self._waiting.items() if now > deadline]:
             self._hang_up(peer, Codes.BadTimeout, f"it opened no session within {TIME_TO_LOG_IN:.0f} s")
+        for peer in {each.processor for each in self.sessions.values() if each.processor}:
+            if now > peer.expires:
+                self._hang_up(peer, Codes.BadSecureChannelTokenUnknown, "it did not renew its channel in time")
         for session in list(self.sessions.values()):
             if now - session.last_request > session.timeout:
                 await self.close(session)

@@ -16,6 +16,7 @@ from bridge.users.file import User
 SHORTEST_TIMEOUT, USUAL_TIMEOUT, LONGEST_TIMEOUT = 5.0, 60.0, 600.0
 MAX_WITHOUT_SESSION = 64
 TIME_TO_LOG_IN = 30.0
+LONGEST_CHANNEL_LIFETIME = 24 * 3600_000  # in milliseconds
 
 
 def new_nonce() -> bytes:
@@ -27,13 +28,24 @@ def revised_timeout(milliseconds: float) -> float:
     return min(max(milliseconds / 1000, SHORTEST_TIMEOUT), LONGEST_TIMEOUT) if milliseconds > 0 else USUAL_TIMEOUT
 
 
+def revised_lifetime(milliseconds: int) -> int:
+    """How long a channel's keys last, in milliseconds. A client that asks for 0 leaves the choice to the server."""
+    return min(milliseconds or LONGEST_CHANNEL_LIFETIME, LONGEST_CHANNEL_LIFETIME)
+
+
+def channel_expiry(lifetime: int, now: float) -> float:
+    """The standard grants a quarter more. A short lifetime gets more still, since a client may stall."""
+    return now + lifetime / 1000 + max(lifetime / 4000, TIME_TO_LOG_IN)
+
+
 class Peer(Protocol):
     """One client's connection."""
 
     host: str
     address: str  # The host and the port.
     certificate: Certificate | None  # It is set once the client has opened a channel with a trusted one.
-    session: "Session | None"
+    sessions: "set[Session]"
+    expires: float  # The channel ends at this time, unless the client renews it.
 
     def close_with(self, status: int, reason: str) -> None: ...
 
@@ -49,7 +61,7 @@ class SessionState(enum.Enum):
 
 @attrs.define(eq=False)
 class Session:
-    """Invariant: it has a `processor` exactly while it is CREATED or ACTIVE, and is then that processor's `session`."""
+    """Invariant: it has a `processor` exactly while it is CREATED or ACTIVE, and is then in that one's `sessions`."""
 
     name: str
     address: str
