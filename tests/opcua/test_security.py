@@ -375,7 +375,9 @@ async def test_requests_sent_ahead_are_all_answered_and_rubbish_is_refused(tmp_p
             assert await reader.read(4) == b"ERRF"
             writer.close()
         assert len(rig.refusals.splitlines()) == 3
-        assert await asyncio.gather(*(read(client) for _ in range(700))) == [0] * 700
+        # These all leave before the server has had a turn, and are more than its queue holds.
+        answers = [client.uaclient.protocol._send_request(ua.ReadRequest(), 20) for _ in range(700)]
+        assert len(await asyncio.wait_for(asyncio.gather(*answers), 20)) == 700
 
 
 def test_a_client_with_a_new_certificate_at_each_try_pushes_out_only_its_own(tmp_path, monkeypatch):
