@@ -1,0 +1,1 @@
+"""Mitsubishi MELSEC: the MC protocol, also called SLMP, in binary 3E and 4E frames."""
