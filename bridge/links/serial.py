@@ -25,6 +25,7 @@ _ADVICE = {
 _ECHO_WAIT = 0.1  # A USB adapter may hold received bytes back for this long.
 _LEAD = 0.0005  # Timers wake late. So the line is declared free this much early, and `send` busy-waits for the rest.
 _TIOCNXCL = 0x540D
+_ADDRB = 0x20000000
 
 
 class SerialConnection(FileConnection):
@@ -116,6 +117,21 @@ def _close(port: serial.Serial) -> None:
         port.close()
 
 
+def _make_raw(port: serial.Serial, *, checks_parity: bool) -> None:
+    """Make the port pass every byte as it is, whatever its last user left set.
+
+    pyserial clears only the flags that it knows. Among the others, BRKINT flushes both queues at a break on the line,
+    and IGNPAR drops a damaged character. So the input, output and local flags are replaced whole.
+    """
+    _, _, control, _, input_speed, output_speed, characters = termios.tcgetattr(port)
+    # pyserial sends parity but does not check it. With INPCK alone a character that fails the check reads as 0, so its
+    # frame keeps its length and fails its checksum.
+    input_flags = termios.INPCK if checks_parity else 0
+    control &= ~(termios.CIBAUD | _ADDRB)  # These give the receiver a speed of its own, and add an address bit.
+    characters[termios.VMIN] = 1  # At 0, as pyserial leaves it, an idle read looks like the end of the file.
+    termios.tcsetattr(port, termios.TCSANOW, [input_flags, 0, control, 0, input_speed, output_speed, characters])
+
+
 def _open(spec: LinkSpec) -> serial.Serial:
     data, parity, stop = tuple(spec.format)
     if os.path.realpath(str(spec.serial)).startswith("/dev/pts/"):
@@ -130,14 +146,7 @@ def _open(spec: LinkSpec) -> serial.Serial:
         if spec.rs485:
             enable_rs485(port.fileno(), spec.rts)
         fcntl.ioctl(port, termios.TIOCEXCL)
-        # With VMIN at 0, as pyserial leaves it, an idle read looks like the end of the file.
-        settings = termios.tcgetattr(port)
-        settings[6][termios.VMIN] = 1
-        if spec.format[1] != "N":
-            # pyserial sends parity but does not check it. With these flags a character that fails the check reads as 0,
-            # so its frame keeps its length and fails its checksum.
-            settings[0] = settings[0] & ~(termios.IGNPAR | termios.PARMRK) | termios.INPCK
-        termios.tcsetattr(port, termios.TCSANOW, settings)
+        _make_raw(port, checks_parity=spec.format[1] != "N")
     except BaseException:
         port.close()
         raise

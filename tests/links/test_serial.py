@@ -52,6 +52,23 @@ async def test_parity_is_checked_on_input(rig, form, flags):
     assert termios.tcgetattr(channel.connection.descriptor)[0] & (termios.INPCK | termios.PARMRK) == flags
 
 
+@pytest.mark.parametrize(("form", "input_flags"), [("8N1", 0), ("8E1", termios.INPCK)])
+async def test_no_flag_of_the_last_user_can_drop_or_change_bytes(rig, form, input_flags):
+    rig.on_line("far", FakeModbus("rtu"))
+    port = os.open(rig.at["far"], os.O_RDWR | os.O_NOCTTY)
+    rig.closing.callback(os.close, port)
+    left = termios.tcgetattr(port)
+    left[0], left[1], left[3] = 0x7FFF, 0xFFFF, 0x1DFFF  # These are all the input, output and local flags of Linux.
+    left[2] |= termios.B300 << 16  # This is a separate speed for input.
+    termios.tcsetattr(port, termios.TCSANOW, left)
+    assert termios.tcgetattr(port)[0] & termios.BRKINT
+    await rig.start(SCADA, device("far", "modbus-rtu", serial="$far", format=form), route("scada", "far"))
+    assert await (await rig.connect()).read(0) == [1000]
+    found = termios.tcgetattr(port)
+    assert (found[0], found[1], found[3]) == (input_flags, 0, 0)
+    assert (found[2] & termios.CIBAUD) >> 16 in (0, termios.B9600)
+
+
 @pytest.mark.parametrize(
     ("board", "keys", "flags"),
     [
