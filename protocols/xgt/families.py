@@ -20,6 +20,7 @@ class CpuFamily:
     max_bytes: int = 1400
     hex_bits: bool = False  # If set, %MX172C is word 172, bit C. Otherwise a bit's number is word * 16 + bit.
     user_flags: int | None = None  # The user's part of area F starts at this word, if that is the same for every model.
+    monitor_slots: int = 32  # of its Cnet port
 
     @property
     def letters(self) -> str:
@@ -30,8 +31,8 @@ FAMILIES = {
     family.name: family
     for family in (
         CpuFamily("xgk", 0xA0, 1, iec=False, user_flags=1024),
-        CpuFamily("xgb", 0xB0, 2, iec=False, max_bytes=512, hex_bits=True),
-        CpuFamily("xec", 0xB4, 2, iec=True, max_bytes=512),
+        CpuFamily("xgb", 0xB0, 2, iec=False, max_bytes=512, hex_bits=True, monitor_slots=16),
+        CpuFamily("xec", 0xB4, 2, iec=True, max_bytes=512, monitor_slots=16),
         CpuFamily("xgi", 0xA4, 5, iec=True),
         CpuFamily("xgr", 0xA8, 1, iec=True),
     )

@@ -115,6 +115,17 @@ def test_monitor_slots(feed):
     assert served(station(), run)[1] == cnet(NAK, "01y010090")
 
 
+@pytest.mark.parametrize(("cpu", "slots"), [(None, 32), ("xgk", 32), ("xgi", 32), ("xgb", 16), ("xec", 16)])
+def test_each_family_has_its_number_of_slots(cpu, slots):
+    codec = CnetFace(cpu=cpu).codec(lambda unit: True)
+    for slot in range(slots):
+        assert served(codec, cnet(ENQ, f"01x{slot:02X}RSS01" + named(f"%MW{slot}")))[1] == cnet(ACK, f"01x{slot:02X}")
+    for slot in range(slots):
+        assert served(codec, cnet(ENQ, f"01y{slot:02X}"), words(0))[0] == [Read(M, slot * 16, 16)]
+    assert served(codec, cnet(ENQ, f"01x{slots:02X}RSS0104%MW0"))[1] == cnet(NAK, f"01x{slots:02X}0290")
+    assert served(codec, cnet(ENQ, f"01y{slots:02X}"))[1] == cnet(NAK, f"01y{slots:02X}0190")
+
+
 @pytest.mark.parametrize(
     ("letter", "size", "digits"),
     [("X", 1, "01"), ("B", 8, "01"), ("W", 16, "0201"), ("D", 32, "04030201"), ("L", 64, "0807060504030201")],
@@ -144,8 +155,8 @@ NAKS = [
     ("0011", "rSB" + named("%MW0:00")),
     ("0011", "wSS01" + named("%MX0:02")),
     ("0090", "y0F"),
-    ("0190", "y10"),
-    ("0290", "x10RSS01" + named("%MW0")),
+    ("0190", "y20"),
+    ("0290", "x20RSS01" + named("%MW0")),
     ("1132", "rSS01" + named("%YW0")),
     ("1232", "rSB" + named("%MW0:3D")),
     ("1232", "rSS0E" + named("%ML0") * 14),

@@ -17,8 +17,6 @@ from protocols.xgt.cnet.fields import CnetCommand
 from protocols.xgt.cnet.frames import ACK, ENQ, LONGEST, NAK
 from protocols.xgt.families import DEFAULT, FAMILIES
 
-SLOTS = 16
-
 
 @attrs.frozen(eq=False)
 class _Asked(Request):
@@ -58,6 +56,7 @@ class CnetServer(ServerCodec):
         self.framer = frames.CnetFramer()
         self._face, self._serves = face, serves
         self._slots: dict[tuple[int, int], _Asked] = {}
+        self._slot_count = (FAMILIES[face.cpu] if face.cpu else DEFAULT).monitor_slots
 
     def decode(self, frame: bytes) -> Request | None:
         if frame[0] != ENQ:
@@ -72,7 +71,7 @@ class CnetServer(ServerCodec):
             return _Asked(station, body, fault=error.fault)
 
     def _register(self, station: int, body: bytes) -> Request:
-        slot, inner = _slot(body, 0x0290), body[3:]
+        slot, inner = _slot(body, self._slot_count, 0x0290), body[3:]
         if inner[:1].upper() != b"R":
             raise Rejected(MALFORMED)
         asked = _decode_read(station, inner, self._face.cpu)
@@ -84,7 +83,7 @@ class CnetServer(ServerCodec):
         return _Asked(station, body)
 
     def _recall(self, station: int, body: bytes) -> Request:
-        slot = _slot(body, 0x0190)
+        slot = _slot(body, self._slot_count, 0x0190)
         if body[3:]:
             raise Rejected(0x1234)
         if not (asked := self._slots.get((station, slot))):
@@ -109,10 +108,10 @@ class CnetServer(ServerCodec):
         return frames.wrap(ACK, station, head + command.answer(outcome, counted=counted).encode())
 
 
-def _slot(body: bytes, out_of_range: int) -> int:
+def _slot(body: bytes, count: int, out_of_range: int) -> int:
     if not (number := fields.from_text(body[1:3].decode("ascii"), 1)):
         raise Rejected(MALFORMED)
-    if number[0] >= SLOTS:
+    if number[0] >= count:
         raise Rejected(out_of_range)
     return number[0]
 
