@@ -119,6 +119,7 @@ class Request:
     # This takes the place of `native` for a device that accepts even the requests which `fault` refuses.
     verbatim: Native | None = None
     unicast: bool = False  # Its unit is one station, even if that number is a broadcast in another protocol.
+    has_own_answer: bool = False  # If no route serves its reads, the outcome is b"" and the adapter answers by itself.
     writes: bool = attrs.field(init=False)
 
     @writes.default

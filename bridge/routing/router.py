@@ -90,7 +90,8 @@ class Router:
         if request.fault:
             return request.fault
         if request.operations and not request.writes:
-            return table.reader(unit, [each for each in request.operations if isinstance(each, Read)])
+            reader = table.reader(unit, [each for each in request.operations if isinstance(each, Read)])
+            return constant(b"") if request.has_own_answer and isinstance(reader, Fault) else reader
         if request.unicast and _would_broadcast(table, request, unit):
             return Fault(Cause.UNIT, f"station {unit} would be a broadcast; give the route's device a unit")
         parts: list[WritePart] = []
