@@ -72,6 +72,10 @@ class ServerCodec(ABC):
     tells_mode: ClassVar[bool] = False  # If replies say RUN or STOP, the bridge sets `mode` before each `encode`.
     mode: str | None = None  # It is "stop", "error" or "debug" if the request reached a PLC in that mode.
 
+    def wants_mode(self, request: Request) -> bool:
+        """Whether the reply to this request will tell the mode. Learning it from some PLCs costs extra reads."""
+        return self.tells_mode
+
     @abstractmethod
     def decode(self, frame: bytes) -> Request | None:
         """The request in a frame, or None if the frame is not a request."""
@@ -155,6 +159,7 @@ class Driver(ABC):
     pipelines: ClassVar[bool] = False  # whether devices are known to take a request before the last is answered
     reads_freely: ClassVar[bool] = False  # whether reading a word that nobody asked for is always harmless
     tells_mode: ClassVar[bool] = False  # whether replies have a `mode`
+    one_at_a_time: ClassVar[bool] = False  # whether devices are known to lose requests that are sent ahead
 
     @property
     @abstractmethod
@@ -177,6 +182,25 @@ class Driver(ABC):
     @property
     def reconnects_on_timeout(self) -> bool:
         return False
+
+    @property
+    def new_port_each_request(self) -> bool:
+        """Whether each request over UDP leaves from a new port, where no earlier request's reply can arrive."""
+        return False
+
+    @property
+    def route(self) -> Hashable:
+        """Which machine behind the link the settings name, where that is not said by a unit id."""
+        return None
+
+    @property
+    def mode_read(self) -> Read | None:
+        """Where replies have no `mode`: the read that tells it. It is made only for those who use the mode."""
+        return None
+
+    def mode_of(self, data: bytes) -> str | None:
+        """The mode that the data of `mode_read` tells: "run", "stop", "error" or "debug"."""
+        return None
 
     @property
     def tells_standby(self) -> bool:
@@ -274,3 +298,7 @@ class Adapter:
     data_bits: int = 0  # A serial character needs at least this many data bits to carry it.
     dissector: str = ""  # Wireshark's name for it
     for_dissector: Callable[[bytes], bytes] = bytes  # a frame as that dissector reads it
+    # This takes the place of `describe` where a frame's addresses are spelled by the device's or server's notation.
+    describe_in: Callable[[bytes, bool, Notation], str] | None = None
+    no_usual_port: str = ""  # If an address must name its port, this says where to find it.
+    if_silent: str = ""  # the protocol's own likely causes of no reply

@@ -67,9 +67,8 @@ class TraceCommand:
             self._bridge.taps.remove(tap)
 
     async def _show(self, call: Call, titles: dict[tuple[str, ...], str], frame: Frame) -> None:
-        meaning = frame.trouble or frame.adapter.describe(frame.data, frame.is_request)
         way = f"{titles.get(frame.names) or ','.join(frame.names)} {'->' if frame.sent else '<-'} {frame.peer}"
-        await call.out.text(f"{clock(frame.time)}  {way}  {meaning}  [{frame.adapter.spell(frame.data)}]")
+        await call.out.text(f"{clock(frame.time)}  {way}  {frame.meaning}  [{frame.adapter.spell(frame.data)}]")
 
     async def _capture(self, call: Call, frame: Frame) -> None:
         adapter = frame.adapter

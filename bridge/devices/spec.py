@@ -102,7 +102,8 @@ class DeviceSpec:
     @cached_property
     def machine(self) -> object:
         """Equal for two devices that are the same unit on the same link, and so share one memory."""
-        return self.link.identity, self.unit_for(None)
+        unit, route = self.unit_for(None), self.driver.route
+        return self.link.identity, unit if route is None else (unit, route)
 
     @property
     def max_hole(self) -> float:
@@ -140,7 +141,8 @@ class DeviceSpec:
     def no_reply(self, unit: int) -> str:
         who = f"unit {unit} on " if self.adapter.has_units else ""
         advice = "wiring, speed" if self.link.serial else "that it runs, its cable"
-        return f"no reply from {who}{self.link}; check {advice} and {'unit id' if who else 'protocol'}"
+        said = f"no reply from {who}{self.link}; check {advice} and {'unit id' if who else 'protocol'}"
+        return f"{said}; {self.adapter.if_silent}" if self.adapter.if_silent else said
 
     def show(self, span: Read | Write) -> str:
         """A range, as never_read takes it."""

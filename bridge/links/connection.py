@@ -90,6 +90,9 @@ class Connection(ABC):
         Call this before declaring a timeout: after a stall, a reply that came in time may still be in the kernel.
         """
 
+    def change_port(self) -> None:  # noqa: B027
+        """Send the next datagram from a new port, so that no reply to an earlier one can arrive. A stream has none."""
+
     def retract(self) -> None:  # noqa: B027
         """Make sure that data which is still in the send buffer never leaves, by closing the connection if need be."""
 

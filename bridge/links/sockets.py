@@ -21,6 +21,7 @@ from bridge.loop.reactor import is_readable
 log = logging.getLogger(__name__)
 Addresses = list[tuple[socket.AddressFamily, Any]]
 _IP_FREEBIND, _SIOCGSTAMPNS = 15, 0x8907
+_INTERFACE_NAME = 16  # the most bytes in one
 _LAST_DATA_RECEIVED = struct.Struct("52xI")  # in TCP_INFO, in milliseconds
 _BIND_ADVICE = {
     errno.EADDRINUSE: "another program has the port; stop it (ss -tulpn shows which) or choose another port",
@@ -143,6 +144,21 @@ class SocketConnection(FileConnection):
                 info = self._socket.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, _LAST_DATA_RECEIVED.size)
                 last = min(_LAST_DATA_RECEIVED.unpack(info)[0] / 1000, longest)
         return Waited(longest, last, is_readable(self.descriptor, select.POLLRDHUP))
+
+    def change_port(self) -> None:
+        if self.closed or not self.datagrams:
+            return
+        old = self._socket
+        try:
+            # The old socket is still open here, so the new one cannot be given its port.
+            with socket.socket(old.family, socket.SOCK_DGRAM | socket.SOCK_NONBLOCK) as new:
+                interface = old.getsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, _INTERFACE_NAME)
+                bind_to_interface(new, interface.rstrip(b"\0").decode())
+                new.connect(old.getpeername())
+                datagram_age(new, 0)
+                self._reactor.replace(self.descriptor, new.fileno())
+        except OSError as error:
+            self.close(error_text(error))
 
     def retract(self) -> None:
         # TCP would deliver the data whenever the cable came back, long after its client was told of the failure.

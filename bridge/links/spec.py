@@ -141,6 +141,8 @@ class LinkSpec:
         whole: list[Endpoint] = []
         for each in self.addresses or (where,):
             if not (port := each.port or usual_port):
+                if adapter.no_usual_port:
+                    raise OptionError(given[0], f'add a port, as in "{each.host}:PORT"; {adapter.no_usual_port}')
                 raise OptionError(given[0], f'add a port, like "{each.host}:502"')
             if (address := attrs.evolve(each, port=port)) in whole:
                 raise OptionError(

@@ -12,6 +12,7 @@ matter, and that system call is saved.
 
 import logging
 import math
+import os
 import select
 from collections.abc import Callable
 from time import perf_counter
@@ -76,6 +77,18 @@ class Reactor:
                 return
             self._note_awake()
             ready()
+
+    def replace(self, descriptor: int, other: int) -> None:
+        """Close a descriptor's file, and give its number to the file of `other`. If it was watched, it still is."""
+        is_watched = descriptor in self._ready
+        self.overdue.pop(descriptor, None)
+        if is_watched:
+            self._epoll.unregister(descriptor)
+        try:
+            os.dup2(other, descriptor, inheritable=False)
+        finally:
+            if is_watched:
+                self._epoll.register(descriptor, select.EPOLLIN)
 
     def forget(self, descriptor: int) -> None:
         """Stop watching a descriptor. Call this before closing it."""

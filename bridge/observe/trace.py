@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import attrs
 
-from protocols.adapter import Adapter
+from protocols.adapter import Adapter, Notation
 
 
 @attrs.frozen
@@ -18,6 +18,15 @@ class Frame:
     data: bytes
     trouble: str = ""  # set when the bytes are no good frame
     time: float = attrs.Factory(time.time)
+    notation: Notation | None = None  # of the server, or of the link's devices
+
+    @property
+    def meaning(self) -> str:
+        if self.trouble:
+            return self.trouble
+        if self.adapter.describe_in and self.notation:
+            return self.adapter.describe_in(self.data, self.is_request, self.notation)
+        return self.adapter.describe(self.data, self.is_request)
 
 
 Tap = Callable[[Frame], None]

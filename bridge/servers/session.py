@@ -363,4 +363,5 @@ class ClientSession:
 
     def _trace(self, data: bytes, *, sent: bool, trouble: str = "") -> None:
         spec, peer = self._server.spec, self.connection.peer
-        tell(self._server.taps, Frame((spec.name,), peer, spec.adapter, sent, not sent, data, trouble))
+        frame = Frame((spec.name,), peer, spec.adapter, sent, not sent, data, trouble, notation=spec.notation)
+        tell(self._server.taps, frame)

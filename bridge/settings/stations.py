@@ -146,7 +146,9 @@ def _read_wired(name: str, section: Section, adapter: Adapter, folder: Path) -> 
         return None
     if options.unit is not None and not adapter.has_units:
         section.error("unit", f"unit: {_protocol(section)} has no unit ids; remove it")
-    if options.in_flight > 1 and (link.serial or not driver.numbered):
+    if options.in_flight > 1 and driver.one_at_a_time:
+        section.error("in_flight", "in_flight: such devices may lose a request that is sent ahead; remove it")
+    elif options.in_flight > 1 and (link.serial or not driver.numbered):
         section.error("in_flight", "in_flight: replies on this link cannot be told apart, or would collide; remove it")
     elif options.in_flight > 1 and not driver.pipelines:
         section.warn("in_flight", "in_flight: such devices are not known to take a request before the last is answered")

@@ -158,6 +158,8 @@ class Transport:
         key, frame = self._codec.encode(unit.number, exchange)
         if not self.numbered:
             self._matching.echo.sent(frame)
+            if connection.datagrams and self.spec.driver.new_port_each_request:
+                connection.change_port()
         if self.in_flight > 1:
             self.room = 1 if order.exclusive else self.in_flight
             connection.send_soon(frame)
@@ -284,7 +286,8 @@ class Transport:
         assert self.connection
         if instead:
             data, trouble = b"", instead
-        tell(self._taps, Frame(self._names, self.connection.peer, self.spec.adapter, sent, sent, data, trouble))
+        spec, peer = self.spec, self.connection.peer
+        tell(self._taps, Frame(self._names, peer, spec.adapter, sent, sent, data, trouble, notation=spec.notation))
 
     # Time
 
