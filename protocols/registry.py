@@ -1,5 +1,6 @@
 """Finds adapters, built-ins and parts through entry points. Our own are found in the same way as plug-ins."""
 
+from collections.abc import Collection
 from functools import cache
 from importlib.metadata import EntryPoint, entry_points
 from typing import Any
@@ -10,6 +11,8 @@ from protocols.options import choice
 PROTOCOLS = "fieldbridge.protocols"
 BUILTINS = "fieldbridge.builtins"
 PARTS = "fieldbridge.parts"
+# For a protocol whose addresses look like another's: its notations by CPU, one of which a memory device may choose.
+NOTATIONS = "fieldbridge.notations"
 
 
 @cache
@@ -30,9 +33,9 @@ def find_adapter(name: object) -> Adapter:
     return adapter
 
 
-def working_adapters() -> list[Adapter]:
+def working_adapters(without: Collection[str] = ()) -> list[Adapter]:
     found = []
-    for name in installed(PROTOCOLS):
+    for name in (each for each in installed(PROTOCOLS) if each not in without):
         try:
             found.append(find_adapter(name))
         except ValueError:

@@ -12,6 +12,7 @@ from bridge.steps import Caller, Deliver, Done, Step, TransactionStep, constant
 from protocols import bits, registry
 from protocols.adapter import Notation
 from protocols.model import Address, Area, Cause, Fault, Read, Result, Write
+from protocols.options import choice, key
 
 MAX_BITS = 16 << 20
 _OUTSIDE = Fault(Cause.ADDRESS, f"a memory device has {MAX_BITS // 16} words in each area")
@@ -20,15 +21,32 @@ _OUTSIDE = Fault(Cause.ADDRESS, f"a memory device has {MAX_BITS // 16} words in 
 @cache
 def _notations() -> list[Notation]:
     found: list[Notation] = []
-    for adapter in registry.working_adapters():
+    for adapter in registry.working_adapters(without=registry.installed(registry.NOTATIONS)):
         found += [each for each in adapter.notations if each not in found]
     return found
 
 
+def _notation_of_cpu(value: object) -> Notation:
+    known: dict[str, Notation] = {}
+    for protocol in registry.installed(registry.NOTATIONS):
+        known |= registry.load(registry.NOTATIONS, protocol)
+    try:
+        return known[choice(*known)(value)]
+    except ValueError as error:
+        raise ValueError(f"{error}; for Modbus and XGT addresses, remove cpu") from None
+
+
+@attrs.frozen
 class AnyNotation(Notation):
+    only: Notation | None = None
+
+    @property
+    def _known(self) -> list[Notation]:
+        return [self.only] if self.only else _notations()
+
     def _notation_of(self, text: str) -> tuple[Notation, Address]:
         complaints = []
-        for notation in _notations():
+        for notation in self._known:
             try:
                 return notation, notation.parse(text)
             except ValueError as error:
@@ -42,7 +60,7 @@ class AnyNotation(Notation):
         return address
 
     def format(self, address: Address) -> str:
-        for notation in _notations():
+        for notation in self._known:
             try:
                 if self.parse(text := notation.format(address)) == address:
                     return text
@@ -103,9 +121,12 @@ class Memory(Device):
 
 @attrs.frozen
 class MemorySettings(Builtin):
+    # M10 is a word of an XGT and a bit of a MELSEC, so one memory cannot take both spellings.
+    cpu: Notation | None = key(_notation_of_cpu, None)
+
     @property
     def notation(self) -> Notation:
-        return AnyNotation()
+        return AnyNotation(self.cpu)
 
     def build(self, name: str, places: dict[str, Place], host: Host) -> Device:
         return Memory()

@@ -5,7 +5,7 @@ import re
 import attrs
 
 from protocols.adapter import Notation
-from protocols.melsec.devices import BY_AREA, DEVICES, POINTS, CpuFamily, Device
+from protocols.melsec.devices import BY_AREA, DEVICES, FAMILIES, POINTS, CpuFamily, Device
 from protocols.model import Address
 
 _NAMES = "|".join(sorted(DEVICES, key=len, reverse=True))
@@ -82,3 +82,6 @@ class MelsecNotation(Notation):
 
     def named_size(self, text: str) -> int:
         return 32 if text.strip().upper().startswith("K8") else 16
+
+
+NOTATIONS = {name: MelsecNotation(family) for name, family in FAMILIES.items()}

@@ -22,7 +22,7 @@ MEANINGS = {
     UNKNOWN_COMMAND: (Cause.FUNCTION, "the PLC does not know the command"),
     NO_SUCH_DEVICE: (Cause.ADDRESS, "the PLC has no such device"),
     BAD_REQUEST: (Cause.ADDRESS, "the PLC has no such device, or not in these units"),
-    CPU_SILENT: (Cause.BUSY, "the CPU did not answer in time; raise timer"),
+    CPU_SILENT: (Cause.TIMEOUT, "the CPU did not answer in time; raise timer"),
     WRONG_ROUTE: (Cause.UNIT, "wrong route; check network, station, module and drop"),
     BAD_BIT_VALUE: (Cause.VALUE, "a bit's value is neither 0 nor 1"),
     WRONG_LENGTH: (Cause.VALUE, "the request has the wrong length"),
