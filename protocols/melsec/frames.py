@@ -21,6 +21,7 @@ OWN_ROUTE = bytes.fromhex("00 FF FF 03 00")  # the PLC that was dialled
 HEADER_3E, HEADER_4E = 9, 13  # up to and with the length
 # Well past the longest legal frame, so that a request that is merely too large gets its proper end code.
 MAX_LENGTH = 16384
+_GOOD_REPLY_3E = struct.Struct("<2s5sHxx")
 _ASCII = (b"50", b"54", b"D0", b"D4")
 
 
@@ -45,6 +46,8 @@ def request(body: bytes, route: bytes = OWN_ROUTE, timer: int = 16, serial: int 
 
 def reply(asked: bytes, data: bytes = b"", end_code: int = 0) -> bytes:
     """The reply to the request frame `asked`. After an end code come its route, command and subcommand, not data."""
+    if asked[0] == 0x50 and not end_code:
+        return _GOOD_REPLY_3E.pack(REPLY_3E, asked[2:7], len(data) + 2) + data
     header = header_size(asked)
     if end_code:
         data = route_of(asked) + asked[header + 2 : header + 6].ljust(4, b"\0")
@@ -78,6 +81,11 @@ class MelsecFramer(Framer):
         self._expected = "request" if requests else "reply"
 
     def feed(self, data: bytes) -> list[bytes | Trouble]:
+        # Nearly always, one read brings exactly one 3E frame.
+        length = len(data) - HEADER_3E
+        is_whole = 2 <= length <= MAX_LENGTH and length == data[7] | data[8] << 8
+        if is_whole and not self.buffer and data[:2] == self._starts[0]:
+            return [data]
         data = self.buffer + data
         found: list[bytes | Trouble] = []
         at, end = 0, len(data)

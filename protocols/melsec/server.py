@@ -35,10 +35,16 @@ _OTHER_STATION = errors.Refusal(
     end_code=errors.WRONG_ROUTE,
 )
 _CUT_SHORT = errors.Refusal(Cause.VALUE, "the datagram is shorter than its header says", end_code=errors.WRONG_LENGTH)
-_READS = tuple(struct.pack("<H", command) for command in (frames.READ, frames.RANDOM_READ, requests.BLOCK_READ))
+_READS = {struct.pack("<H", command) for command in (frames.READ, frames.RANDOM_READ, requests.BLOCK_READ)}
 
 
-def _decode(body: bytes, cpu: str) -> MelsecRequest:
+def _decode(message: bytes, cpu: str) -> MelsecRequest:
+    """A message is a frame from its route on: route(5), length(2), timer(2) and the body."""
+    body = message[9:]
+    if message[:5] != OWN_ROUTE:
+        return MelsecRequest(None, body, fault=_OTHER_STATION)
+    if bits.to_int(message[5:7]) != len(message) - 7:
+        return MelsecRequest(None, body, fault=_CUT_SHORT)
     return requests.decode(body, FAMILIES[cpu])
 
 
@@ -46,7 +52,7 @@ def _decode(body: bytes, cpu: str) -> MelsecRequest:
 # A long read may hold 192 operations, so fewer of those are kept.
 _decode_short_read = lru_cache(maxsize=4096)(_decode)
 _decode_long_read = lru_cache(maxsize=256)(_decode)
-_SHORT_READ, _LONG_READ = 64, 800  # the most bytes in a body of each kind
+_SHORT_READ, _LONG_READ = 64, 800  # the most bytes in a message of each kind
 
 
 class _RequestFramer(frames.MelsecFramer):
@@ -66,15 +72,10 @@ class MelsecServer(ServerCodec):
         self._cpu = cpu
 
     def decode(self, frame: bytes) -> Request:
-        header = frames.header_size(frame)
-        body = frame[header + 2 :]
-        if frame[header - 7 : header - 2] != OWN_ROUTE:
-            return MelsecRequest(None, body, fault=_OTHER_STATION)
-        if len(frame) - header != frame[header - 2] | frame[header - 1] << 8:
-            return MelsecRequest(None, body, fault=_CUT_SHORT)
-        if len(body) > _LONG_READ or not body.startswith(_READS):
-            return _decode(body, self._cpu)
-        return (_decode_short_read if len(body) <= _SHORT_READ else _decode_long_read)(body, self._cpu)
+        message = frame[2:] if frame[0] == 0x50 else frame[6:]  # A 4E frame's serial number differs each time.
+        if len(message) > _LONG_READ or message[9:11] not in _READS:
+            return _decode(message, self._cpu)
+        return (_decode_short_read if len(message) <= _SHORT_READ else _decode_long_read)(message, self._cpu)
 
     def encode(self, frame: bytes, request: Request, outcome: Outcome) -> bytes:
         if isinstance(outcome, Fault):
