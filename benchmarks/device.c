@@ -1,4 +1,4 @@
-/* device modbus|xgt PORT: answers reads at once.
+/* device modbus|xgt|melsec PORT: answers reads at once.
    device rtu|cnet FD BAUD: answers on a pty's master, paced like a real 8N1 line, and prints each new shortest silence
    that the bridge left before a request. */
 #include "wire.h"
@@ -7,14 +7,21 @@
 
 static struct { int size; byte in[8192]; } peers[2048];
 
-static int answer(int xgt, const byte *in, byte *out) {
-    if (!xgt) return reply_to(0, out, in[0] << 8 | in[1], in[8] << 8 | in[9], in[11]);
+static int answer(enum protocol speaks, const byte *in, byte *out) {
+    if (speaks == MODBUS) return reply_to(MODBUS, out, in[0] << 8 | in[1], in[8] << 8 | in[9], in[11]);
+    if (speaks == MELSEC) {
+        /* Only a batch read of words is served. The bridge also reads SD203, where 0 says that the CPU is in RUN. */
+        if (memcmp(in + 11, "\x01\x04\0\0", 4)) exit((fputs("unexpected request\n", stderr), 1));
+        int size = reply_to(MELSEC, out, 0, in[15] | in[16] << 8 | in[17] << 16, in[19] | in[20] << 8);
+        if (in[18] != 0xA8) memset(out + 11, 0, size - 11);
+        return size;
+    }
     char name[17] = {0};
     memcpy(name, in + 30, in[28] & 15);
-    return reply_to(1, out, in[14] | in[15] << 8, atoi(name + 3) / 2, (in[30 + in[28]] | in[31 + in[28]] << 8) / 2);
+    return reply_to(XGT, out, in[14] | in[15] << 8, atoi(name + 3) / 2, (in[30 + in[28]] | in[31 + in[28]] << 8) / 2);
 }
 
-static void serve_tcp(int xgt, int port) {
+static void serve_tcp(enum protocol speaks, int port) {
     int listener = socket(AF_INET, SOCK_STREAM, 0), poller = epoll_create1(0);
     struct sockaddr_in address = loopback(port);
     if (bind(listener, (void *)&address, sizeof address) || listen(listener, 1024)) exit((perror("listen"), 1));
@@ -29,8 +36,8 @@ static void serve_tcp(int xgt, int port) {
         }
         byte *in = peers[fd].in;
         int got = read(fd, in + peers[fd].size, sizeof peers->in - peers[fd].size), size = peers[fd].size + got;
-        for (int frame; got > 0 && (frame = whole_frame(xgt, in + at, size - at)); at += frame)
-            sent += answer(xgt, in + at, out + sent);
+        for (int frame; got > 0 && (frame = whole_frame(speaks, in + at, size - at)); at += frame)
+            sent += answer(speaks, in + at, out + sent);
         if (got <= 0 || write(fd, out, sent) != sent) close(fd);
         else memmove(in, in + at, peers[fd].size = size - at);
     }
@@ -64,12 +71,12 @@ static void serve_line(int cnet, int fd, int baud) {
         double heard = now(), start = heard + silence + asked * character;
         if (heard - ended < shortest) printf("%f\n", (shortest = heard - ended) / silence), fflush(stdout);
         if (cnet) ended = pace(fd, out, answer_cnet(in, out), start, character);
-        else ended = send_paced(fd, out + 6, reply_to(0, out, 0, in[2] << 8 | in[3], in[5]) - 6, start, character);
+        else ended = send_paced(fd, out + 6, reply_to(MODBUS, out, 0, in[2] << 8 | in[3], in[5]) - 6, start, character);
     }
 }
 
 int main(int argc, char **argv) {
     if (argc == 4) serve_line(!strcmp(argv[1], "cnet"), atoi(argv[2]), atoi(argv[3]));
-    else if (argc == 3) serve_tcp(!strcmp(argv[1], "xgt"), atoi(argv[2]));
+    else if (argc == 3) serve_tcp(protocol_named(argv[1]), atoi(argv[2]));
     return 1;
 }

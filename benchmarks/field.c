@@ -94,7 +94,7 @@ static void serve_plant(int port, int devices) {
         }
         byte *in = peers[fd].in, out[2048];
         int got = read(fd, in + peers[fd].size, sizeof peers->in - peers[fd].size);
-        if (got > 0 && !whole_frame(!device, in, peers[fd].size += got)) continue;
+        if (got > 0 && !whole_frame(device ? MODBUS : XGT, in, peers[fd].size += got)) continue;
         int size = got <= 0 ? 0 : device ? as_meter(device, in, out) : as_plc(in, out);
         if (!size || write(fd, out, size) != size) close(fd);
         peers[fd].size = 0;

@@ -1,21 +1,26 @@
-/* load modbus|xgt PORT CLIENTS SECONDS STRIDE WORDS: each client reads WORDS words from STRIDE times its number, again
-   as soon as it has the answer. Every answer is checked. Prints JSON. */
+/* load modbus|xgt|melsec PORT CLIENTS SECONDS STRIDE WORDS: each client reads WORDS words from STRIDE times its number,
+   again as soon as it has the answer. Every answer is checked. Prints JSON. */
 #include "wire.h"
 
 enum { MAX_SAMPLES = 4000000 };
 static struct client { int fd, first, id, size; double sent; byte in[256]; } clients[4096];
 static float samples[MAX_SAMPLES];
-static int xgt, words;
+static enum protocol speaks;
+static int words;
 
 static void ask(struct client *c) {
     byte out[64];
     int size = 12;
     c->id = (c->id + 1) & 0xFFFF;
-    if (xgt) {
+    if (speaks == XGT) {
         int name = sprintf((char *)out + 30, "%%DB%d", 2 * c->first);
         memcpy(out + 20, (byte[]){0x54, 0, 0x14, 0, 0, 0, 1, 0, name, 0}, 10);
         memcpy(out + 30 + name, (byte[]){2 * words, 0}, 2);
         size = xgt_header(out, 0x33, c->id, 12 + name);
+    } else if (speaks == MELSEC) {
+        memcpy(out, (byte[]){0x50, 0, 0, 0xFF, 0xFF, 3, 0, 12, 0, 16, 0, 1, 4, 0, 0}, 15);
+        memcpy(out + 15, (byte[]){c->first, c->first >> 8, c->first >> 16, 0xA8, words, 0}, 6);
+        size = 21;
     } else {
         memcpy(out, (byte[]){c->id >> 8, c->id, 0, 0, 0, 6, 1, 3, c->first >> 8, c->first, 0, words}, 12);
     }
@@ -25,7 +30,7 @@ static void ask(struct client *c) {
 
 static int is_right(struct client *c) {
     byte right[sizeof c->in];
-    int size = reply_to(xgt, right, c->id, c->first, words), from = xgt ? 20 : 0;
+    int xgt = speaks == XGT, size = reply_to(speaks, right, c->id, c->first, words), from = xgt ? 20 : 0;
     return c->size == size && !memcmp(c->in + from, right + from, size - from) && (!xgt || !memcmp(c->in + 13, right + 13, 5));
 }
 
@@ -33,7 +38,7 @@ static int ascending(const void *a, const void *b) { return (*(float *)a > *(flo
 
 int main(int argc, char **argv) {
     if (argc != 7) return 2;
-    xgt = !strcmp(argv[1], "xgt"), words = atoi(argv[6]);
+    speaks = protocol_named(argv[1]), words = atoi(argv[6]);
     int count = atoi(argv[3]), poller = epoll_create1(0), answers = 0, errors = 0, open = count;
     struct sockaddr_in address = loopback(atoi(argv[2]));
     for (int i = 0; i < count; i++) {
@@ -53,7 +58,7 @@ int main(int argc, char **argv) {
             struct client *c = &clients[events[i].data.u32];
             int got = read(c->fd, c->in + c->size, sizeof c->in - c->size);
             if (got <= 0) exit((fputs("closed\n", stderr), 1));
-            if (!whole_frame(xgt, c->in, c->size += got)) continue;
+            if (!whole_frame(speaks, c->in, c->size += got)) continue;
             errors += !is_right(c);
             last = now();
             samples[answers++ % MAX_SAMPLES] = last - c->sent;

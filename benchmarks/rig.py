@@ -23,9 +23,11 @@ StartTcpServer(SimDevice(0, [data]), address=("127.0.0.1", int(sys.argv[1])))
 """
 _SPIN = "import os, sys\nwhile os.getppid() == int(sys.argv[1]): os.sched_yield()"
 ROOT = Path(__file__).parent.parent
-PROTOCOLS = {"modbus": "modbus-tcp", "xgt": "xgt"}
+_MELSEC = 'protocol = "melsec"\ncpu = "q"'
+SERVER_KEYS = {"modbus": 'protocol = "modbus-tcp"', "xgt": 'protocol = "xgt"', "melsec": _MELSEC}
+DEVICE_KEYS = SERVER_KEYS | {"xgt": 'protocol = "xgt"\ncpu = "xgk"'}
 SUBJECT_CORE, PEER_CORE = min(os.sched_getaffinity(0)), max(os.sched_getaffinity(0))
-FIRST = {"modbus": "hr0", "xgt": "D0"}
+FIRST = {"modbus": "hr0", "xgt": "D0", "melsec": "D0"}
 
 
 def cpu_seconds(pid: int) -> float:
@@ -128,7 +130,7 @@ class Rig(ExitStack):
         return self.start(port := free_port(), sys.executable, "-c", _PYMODBUS, port)
 
     def file(self, port: int, device: str, routes: list[str], serves: str = "modbus") -> Path:
-        server = f'[server.s]\nprotocol = "{PROTOCOLS[serves]}"\nlisten = "127.0.0.1:{port}"\n'
+        server = f'[server.s]\n{SERVER_KEYS[serves]}\nlisten = "127.0.0.1:{port}"\n'
         (path := self.folder / f"{port}.toml").write_text(
             f"{server}[device.d]\n{device}\n" + "".join(f"[[route]]\n{each}\n" for each in routes)
         )
@@ -146,9 +148,9 @@ class Rig(ExitStack):
         route: str = "",
         routes: list[str] | None = None,
     ) -> Subject:
-        table = f'protocol = "{PROTOCOLS[asks]}"\nconnect = "127.0.0.1:{self.device(asks).port}"\n{device}'
+        table = f'{DEVICE_KEYS[asks]}\nconnect = "127.0.0.1:{self.device(asks).port}"\n{device}'
         mapped = f'serve = "s:{FIRST[serves]}"\nfrom = "d:{FIRST[asks]}"\ncount = 30000\n{route}'
-        return self.run(table + '\ncpu = "xgk"' * (asks == "xgt"), routes or [mapped], serves)
+        return self.run(table, routes or [mapped], serves)
 
     def memory(self) -> Subject:
         subject = self.run('builtin = "memory"', ['serve = "s:hr0"\nfrom = "d:hr0"\ncount = 400'])

@@ -63,7 +63,7 @@ def unpinned(rig: Rig, options: argparse.Namespace) -> None:
 
 
 def across_protocols(rig: Rig, options: argparse.Namespace) -> None:
-    pairs = (("modbus", "modbus"), ("modbus", "xgt"), ("xgt", "modbus"))
+    pairs = (("modbus", "modbus"), ("modbus", "xgt"), ("xgt", "modbus"), ("modbus", "melsec"), ("melsec", "modbus"))
     plain, *others = alternate(rig, options, *((" to ".join(pair), rig.bridge(*pair), 1) for pair in pairs))
     for pair, each in zip(pairs[1:], others, strict=True):
         verdict(" to ".join(pair), each["rate"] / plain["rate"], 0.85, 1)

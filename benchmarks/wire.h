@@ -12,6 +12,11 @@
 #include <unistd.h>
 
 typedef unsigned char byte;
+enum protocol { MODBUS, XGT, MELSEC };
+
+static enum protocol protocol_named(const char *name) {
+    return !strcmp(name, "xgt") ? XGT : !strcmp(name, "melsec") ? MELSEC : MODBUS;
+}
 
 static uint16_t value_at(int word) { return word * 7 + 3; }
 
@@ -31,9 +36,10 @@ static void watch(int poller, int fd, uint32_t tag) {
 }
 
 /* The size of the frame at the start of a buffer, or 0 if it is not all there. */
-static int whole_frame(int xgt, const byte *data, int size) {
-    if (size < (xgt ? 20 : 6)) return 0;
-    int wanted = xgt ? 20 + data[16] + (data[17] << 8) : 6 + data[5];
+static int whole_frame(enum protocol speaks, const byte *data, int size) {
+    int wanted = speaks == XGT ? 20 : speaks == MELSEC ? 9 : 6;
+    if (size < wanted) return 0;
+    wanted += speaks == XGT ? data[16] | data[17] << 8 : speaks == MELSEC ? data[7] | data[8] << 8 : data[5];
     return wanted <= size ? wanted : 0;
 }
 
@@ -44,14 +50,20 @@ static int xgt_header(byte *out, int source, int invoke, int length) {
     return 20 + length;
 }
 
-/* The right reply to a read of `count` words. */
-static int reply_to(int xgt, byte *out, int id, int first, int count) {
-    byte *data = out + (xgt ? 32 : 9);
+/* The right reply to a read of `count` words. MELSEC is spoken in 3E frames, which have no id. */
+static int reply_to(enum protocol speaks, byte *out, int id, int first, int count) {
+    byte *data = out + (speaks == XGT ? 32 : speaks == MELSEC ? 11 : 9);
+    int high_first = speaks == MODBUS;
     for (int i = 0; i < count; i++) {
-        data[2 * i + !xgt] = value_at(first + i);
-        data[2 * i + xgt] = value_at(first + i) >> 8;
+        data[2 * i + high_first] = value_at(first + i);
+        data[2 * i + !high_first] = value_at(first + i) >> 8;
     }
-    if (!xgt) return memcpy(out, (byte[]){id >> 8, id, 0, 0, 0, 3 + 2 * count, 1, 3, 2 * count}, 9), 9 + 2 * count;
+    if (speaks == MELSEC) {
+        int length = 2 + 2 * count;
+        return memcpy(out, (byte[]){0xD0, 0, 0, 0xFF, 0xFF, 3, 0, length, length >> 8, 0, 0}, 11), 9 + length;
+    }
+    if (speaks == MODBUS)
+        return memcpy(out, (byte[]){id >> 8, id, 0, 0, 0, 3 + 2 * count, 1, 3, 2 * count}, 9), 9 + 2 * count;
     memcpy(out + 20, (byte[]){0x55, 0, 0x14, 0, 0, 0, 0, 0, 1, 0, 2 * count, count >> 7}, 12);
     return xgt_header(out, 0x11, id, 12 + 2 * count);
 }
