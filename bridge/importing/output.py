@@ -2,6 +2,7 @@
 
 import csv
 import io
+from collections.abc import Callable
 from decimal import Decimal
 from fractions import Fraction
 
@@ -24,29 +25,27 @@ def _swap(entry: Entry) -> str:
     return entry.swap.upper() if entry.swap in ORDERS else entry.swap
 
 
-def _cells(entry: Entry) -> dict[str, str]:
-    return {
-        "name": entry.name,
-        "address": entry.address,
-        "type": entry.type,
-        "swap": _swap(entry),
-        "scale": _number(entry.scale) if entry.scale != 1 else "",
-        "offset": _number(entry.offset) if entry.offset else "",
-        "scale_from": entry.scale_from.name if entry.scale_from else "",
-        "invalid": entry.invalid,
-        "unit": _words(entry.unit),
-        "writable": "true" if entry.writable else "",
-        "comment": _words(entry.comment),
-        "encoding": entry.encoding,
-        "states": _words(entry.states),
-    }
+_COLUMNS: dict[str, Callable[[Entry], str]] = {
+    "name": lambda entry: entry.name,
+    "address": lambda entry: entry.address,
+    "type": lambda entry: entry.type,
+    "swap": _swap,
+    "scale": lambda entry: _number(entry.scale) if entry.scale != 1 else "",
+    "offset": lambda entry: _number(entry.offset) if entry.offset else "",
+    "scale_from": lambda entry: entry.scale_from.name if entry.scale_from else "",
+    "invalid": lambda entry: entry.invalid,
+    "unit": lambda entry: _words(entry.unit),
+    "writable": lambda entry: "true" if entry.writable else "",
+    "comment": lambda entry: _words(entry.comment),
+    "encoding": lambda entry: entry.encoding,
+    "states": lambda entry: _words(entry.states),
+}
 
 
 def write(entries: list[Entry]) -> str:
-    # The cells are made twice, since keeping them for a long list would double the memory.
-    used = {name for entry in entries for name, cell in _cells(entry).items() if cell}
-    columns = [name for name in _cells(entries[0]) if name in used]
+    # The cells are made column by column, so that an empty column takes no memory beyond its turn.
+    columns = {name: cells for name, cell_of in _COLUMNS.items() if any(cells := list(map(cell_of, entries)))}
     writer = csv.writer(text := io.StringIO())
     writer.writerow(columns)
-    writer.writerows([row[name] for name in columns] for row in map(_cells, entries))
+    writer.writerows(zip(*columns.values(), strict=True))
     return text.getvalue()
