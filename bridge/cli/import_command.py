@@ -22,6 +22,7 @@ _PATH = click.Path(path_type=Path)
 @click.option("--type", metavar="TYPE", help="The type of rows that give none.")
 @click.option("--swap", metavar="ORDER", help="The order of rows that give none, like CDAB.")
 @click.option("--strings", type=click.Choice(["bytes", "words"], False), help="What the N of string[N] counts.")
+@click.option("--cpu", metavar="FAMILY", help="The PLC that the list is of: q, l, iq-r, fx5, or an LS one like xgk.")
 @click.option("--device", metavar="NAME", help="Which device of a modpoll file.")
 @click.option(
     "--column", metavar="KEY=HEADING", multiple=True,
@@ -36,7 +37,7 @@ _PATH = click.Path(path_type=Path)
 @click.option("--recipe", type=_PATH, metavar="FILE", help="Take answers from this file. Options here override it.")
 @click.option("--save-recipe", type=_PATH, metavar="FILE", help="Save all the answers in this file.")
 def import_(file: Path, recipe: Path | None, save_recipe: Path | None, **options: Any) -> None:
-    """Print a points file from an XG5000 or Kepware export, a modpoll file or a vendor's table.
+    """Print a points file from an XG5000, GX Works or Kepware export, a modpoll file or a vendor's table.
 
     Where FILE leaves open something that changes a value, a terminal asks you. Elsewhere all the questions are
     printed, each with the options that answer it, and the exit status is 2.

@@ -31,8 +31,7 @@ def _say(line: str) -> None:
 def _attempt(path: Path, answers: Answers) -> Result:
     # The refusal is raised outside the handler, because the MemoryError keeps all the rows alive.
     with suppress(MemoryError), memory_limit.guarded():
-        file_encoding.settle(path, answers)
-        text, notes = convert(path, answers)
+        text, notes = convert(path, file_encoding.settle(path, answers))
         # Without the mark, Excel would read Korean names in the local code page.
         return text.encode("utf-8" if text.isascii() else "utf-8-sig"), "\n".join(map(printable, notes))
     advice = "split the list, or import it on a computer with more memory and copy the points file here"

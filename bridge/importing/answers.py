@@ -7,6 +7,8 @@ from typing import Any
 import attrs
 
 from bridge.values.kinds import kind, order
+from protocols.melsec import devices
+from protocols.xgt import families
 
 KEYS = (
     *("name", "address", "table", "bit", "type", "size", "swap"),
@@ -85,6 +87,7 @@ class Answers:
     map: tuple[str, ...] = _each(_mapping)
     start: str | None = attrs.field(default=None, converter=_start)
     overlap: str | None = _one_of("overlap", "keep", "first")
+    cpu: str | None = _one_of("cpu", *devices.FAMILIES, *families.FAMILIES)
 
     @property
     def header_lines(self) -> list[int]:

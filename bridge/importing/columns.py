@@ -5,12 +5,13 @@ import re
 import attrs
 
 from bridge.files.tables.sheets import column_name
-from bridge.importing import codes, factors, headings, numbering, shapes, typewords, units
+from bridge.importing import codes, factors, headings, makers, numbering, shapes, typewords, units
 from bridge.importing.answers import Answers
 from bridge.importing.cells import Row, is_blank, plain
 from bridge.importing.layout import Section, named_columns
 from bridge.importing.notes import SKIP, Notes
 from bridge.importing.questions import Choice, FreeAnswer, Question
+from protocols.melsec.addresses import MelsecNotation
 
 _JUDGED = 3000  # rows, spread evenly over the list
 _LONGEST_CODE = 4
@@ -39,6 +40,7 @@ class Columns:
     is_settled: bool  # whether no column that may change values is still asked about
     other_names: list[int]  # what can stand in for an empty name, as a description can and a remark cannot
     codes: list[int]  # the unused ones that repeat a few short words, as a column of tables does
+    melsec: MelsecNotation | None = None  # It is set if the addresses are a Mitsubishi PLC's.
 
 
 class _Finder:
@@ -129,6 +131,11 @@ class _Finder:
         least = 0.3 if key == "type" else 0.6
         return [at for at in found if shapes.share(self._cells(at), key) > least]
 
+    def _device_candidates(self) -> list[int]:
+        """A column headed Device gives the addresses if it holds cells like M10, and not names of equipment."""
+        found = [at for at in self.free if headings.is_device(self._heading(at))]
+        return [at for at in found if 2 * sum(map(makers.is_device, self._cells(at))) > len(self._rows)]
+
     def _choose(self, key: str, found: list[int]) -> None:
         if key == "address" and len(found) > 1:
             columns = [[row.text(at) for row in self._rows] for at in found]
@@ -151,7 +158,8 @@ class _Finder:
 
     def take_by_heading(self) -> None:
         if "address" not in self.at:
-            self._choose("address", self._candidates("address") or self._loose_candidates("address"))
+            found = self._candidates("address") or self._loose_candidates("address")
+            self._choose("address", found or self._device_candidates())
         for key in headings.KEYS:
             if key not in self.at:
                 self._choose(key, self._candidates(key))

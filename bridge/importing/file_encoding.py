@@ -12,6 +12,7 @@ from bridge.importing.questions import Choice, FreeAnswer, Question, Unanswered
 _SAMPLES = 3
 _LINES_SEARCHED = 500
 _LONGEST = 70
+_HEADINGS_WITHIN = 500  # bytes
 _LINE = re.compile(rb"[^\r\n]+")
 _PHRASE = re.compile(r"[^,;\t|\"]+")
 
@@ -48,8 +49,17 @@ def _question(path: Path, data: bytes) -> Question:
     )
 
 
-def settle(path: Path, answers: Answers) -> None:
-    """Raises Unanswered if the encoding is in doubt, and BadFile if the one that is named cannot be right."""
+def _is_japanese_export(data: bytes) -> bool:
+    """GX Works' Japanese headings show the encoding, since their bytes are no words in another."""
+    headings = (each.encode("cp932") for each in ("デバイス", "ラベル名"))
+    return any(each in data[:_HEADINGS_WITHIN] for each in headings) and code_pages.fits(data, "cp932")
+
+
+def settle(path: Path, answers: Answers) -> Answers:
+    """The answers, with the encoding if the headings show it.
+
+    Raises Unanswered if the encoding is in doubt, and BadFile if the one that is named cannot be right.
+    """
     data = text.read_bytes(path)
     is_workbook = data.startswith(text.WORKBOOK_MARKS)
     if answers.encoding is not None:
@@ -64,5 +74,8 @@ def settle(path: Path, answers: Answers) -> None:
             if b"\0" in data[:-1]:  # This is not text in any code page.
                 raise
             is_in_doubt = True
+        if is_in_doubt and _is_japanese_export(data):
+            return answers.adding("encoding", "cp932")
         if is_in_doubt:
             raise Unanswered(_question(path, data))
+    return answers

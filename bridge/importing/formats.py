@@ -9,14 +9,27 @@ import attrs
 
 from bridge.files.problems import BadFile
 from bridge.files.tables import sheets
-from bridge.importing import audit, kepware, layout, mappings, modpoll, names, numbering, orders, output, vendor, xg5000
+from bridge.importing import (
+    audit,
+    gxworks,
+    kepware,
+    layout,
+    makers,
+    mappings,
+    modpoll,
+    names,
+    numbering,
+    orders,
+    output,
+    vendor,
+    xg5000,
+)
 from bridge.importing.answers import Answers
 from bridge.importing.cells import Row, plain, rows_of
 from bridge.importing.entry import Entry
 from bridge.importing.notes import Notes
 from bridge.importing.questions import Choice, FreeAnswer, Question, Unanswered
 from bridge.values.points import fold
-from protocols.modbus.addresses import NOTATION
 
 _START_WITHIN = 100
 _FOR_EVERY_FORMAT = ("sheet", "encoding")
@@ -68,8 +81,11 @@ def _open(path: Path, answers: Answers) -> list[_Opened]:
 
 
 def _recognise(opened: _Opened, answers: Answers, notes: Notes) -> _List | None:
-    exports = () if answers.header else (xg5000, kepware, modpoll)
+    # Read as a vendor's table, the column Address of GX Works' labels would pass for an LS PLC's.
+    exports = (gxworks,) if answers.header else (xg5000, gxworks, kepware, modpoll)
     export = next(((each, at) for at, row in enumerate(opened.top) for each in exports if each.starts(row)), None)
+    if not export and (comments := gxworks.comments_start(opened.top, answers)) is not None:
+        export = gxworks, comments
     header = None if export or not opened.top else layout.find_header(opened.top, answers)
     if not export and header is None:
         return None
@@ -82,7 +98,8 @@ def _recognise(opened: _Opened, answers: Answers, notes: Notes) -> _List | None:
         assert header is not None
         return _List(vendor, sections=list(layout.sections(opened.sheet.name, rows, header, answers, notes)))
     module, start = export
-    for row in rows[:start]:
+    title_rows = 1 if module is gxworks else 0  # GX Works starts with the project's name.
+    for row in rows[title_rows:start]:
         if plain(row.label) != "remark" and not row.label.startswith("#"):
             notes.skip(row.where, row.label, "it is above the list")
     return _List(module, rows[start:])
@@ -105,7 +122,7 @@ def _no_header(path: Path, opened: list[_Opened], answers: Answers) -> BadFile:
         return broken
     if answers.header:
         return BadFile(f"{path}: --header: row {answers.header} is empty, or past the end")
-    return BadFile(f"{path}: this is no XG5000 or Kepware export or modpoll file, and no row has an address and a name")
+    return BadFile(f"{path}: this is no export that import knows, and no row has an address and a name")
 
 
 def _lists(path: Path, answers: Answers, notes: Notes) -> list[_List]:
@@ -118,9 +135,9 @@ def _lists(path: Path, answers: Answers, notes: Notes) -> list[_List]:
         elif each.sheet.name:
             why = "no header row names an address and a name; --sheet with --header reads it"
             notes.say(each.where, f"the sheet is skipped: {why}", "sheet", shown=20)
-            remarks += [row for row in each.top if orders.in_text(" ".join(row.cells))]
+            remarks += [row for row in each.top if orders.in_text(" ".join(row.cells)) or makers.named_in(row.cells)]
     for section in (section for each in found for section in each.sections):
-        section.remarks += remarks  # A sheet of notes may give the word order of the others.
+        section.remarks += remarks  # A sheet of notes may give the word order of the others, or their PLC.
     if not found:
         raise _no_header(path, opened, answers)
     return found
@@ -141,7 +158,7 @@ def _of_one_device(entries: list[Entry], notes: Notes) -> list[Entry]:
     factors = {id(entry.scale_from) for entry in entries}
     uses, repeats = Counter(entry.address for entry in entries), set()
     for entry in entries:
-        if (entry.notation is NOTATION) != (entries[0].notation is NOTATION) and not notes.questions:
+        if type(entry.notation) is not type(entries[0].notation) and not notes.questions:
             raise BadFile(
                 f"{entry.where}: {entry.address} and {entries[0].address} are not of one device; split the list"
             )

@@ -87,6 +87,10 @@ def is_known(heading: str) -> bool:
     return not _ALL.isdisjoint(stems(heading))
 
 
+def is_device(heading: str) -> bool:
+    return bool(re.fullmatch("(plc)?device(no|number|name)?|デバイス(番号|名)?|디바이스명", plain(heading)))
+
+
 def resembles(heading: str, key: str) -> bool:
     if key == "size" and is_harmless(heading):
         return False

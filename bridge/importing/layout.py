@@ -7,7 +7,7 @@ from itertools import pairwise, zip_longest
 import attrs
 
 from bridge.files.tables.sheets import column_name
-from bridge.importing import headings, numbering, typewords
+from bridge.importing import headings, makers, numbering, typewords
 from bridge.importing.answers import Answers
 from bridge.importing.cells import Row, Titles, plain
 from bridge.importing.notes import Notes
@@ -124,6 +124,10 @@ def find_header(top: list[Row], answers: Answers) -> range | None:
         are_headings = not any(_is_title(row) or _holds_data(row) for row in (upper, lower))
         if are_headings and is_header(_joined(upper, lower), answers, loosely=True):
             return range(at, at + 2)
+    for at, (upper, lower) in enumerate(pairwise(top)):
+        below = [lower.text(column) for column, cell in enumerate(upper.cells) if headings.is_device(cell)]
+        if any(map(makers.is_device, below)) and len(set(upper.cells) - {""}) > 1:
+            return range(at, at + 1)
     return None
 
 

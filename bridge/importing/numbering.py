@@ -5,12 +5,14 @@ from contextlib import suppress
 
 import attrs
 
+from bridge.importing import makers
 from bridge.importing.answers import Answers
 from bridge.importing.cells import Row, plain
 from bridge.importing.notes import Notes, Unclear
 from bridge.importing.questions import Choice, FreeAnswer, Question
 from bridge.importing.tables import BY_DIGIT
 from protocols.adapter import Notation
+from protocols.melsec.addresses import MelsecNotation
 from protocols.modbus.addresses import NOTATION
 from protocols.xgt.addresses import XgtNotation
 from protocols.xgt.families import FAMILIES
@@ -55,6 +57,15 @@ def _first(cell: str) -> str:
 
 def is_address(cell: str) -> bool:
     return len(cell) < 30 and any(map(str.isdigit, cell)) and bool(_first(cell) or _SPELLED.fullmatch(cell.lower()))
+
+
+def are_registers(heading: str, cells: list[str]) -> bool:
+    """Whether an address column is mostly of numbers, or says that it is in hex."""
+    return _says_hex(heading) or 2 * sum(map(bool, map(_first, cells))) > sum(map(bool, cells))
+
+
+def _says_hex(heading: str) -> bool:
+    return bool(re.search("hex|16진|十六", plain(heading)) or re.search(r"\(h\)", heading.lower()))
 
 
 def is_whole_number(cell: str) -> bool:
@@ -106,6 +117,7 @@ class Numbering:
     has_numbers: bool = True
     may_name_table: bool = False  # whether an answer that is still open may make the first digit the table
     six_digit_tables: frozenset[str] = frozenset()  # the first digits of the list's numbers like 100001
+    melsec: MelsecNotation | None = None  # Without it, an address like D100 is an LS PLC's.
 
     def number(self, cell: str) -> int | None:
         """The first number in a cell, to measure the room between two rows."""
@@ -121,7 +133,7 @@ class Numbering:
             raise Unclear("address", cell, f"{cell} could be one address or two numbers", re.sub(r"\D", "", cell))
         found = _CELL.fullmatch(cell.lower())
         if not found or not (self.has_numbers or self.radix == 16):
-            return _spelled(cell, is_bit)
+            return _mitsubishi(cell, is_bit, self.melsec) if self.melsec else _spelled(cell, is_bit)
         try:
             first = _number(found[1], self.radix)
             span = self._span(found[1], found[3]) if found[3] else 0
@@ -173,7 +185,7 @@ def _gives(numbering: Numbering, cells: list[str], table: str | None) -> tuple[s
 
 
 def _radix(heading: str, numbers: list[tuple[Row, str]], answers: Answers, notes: Notes) -> int:
-    if answers.radix or re.search("hex|16진|十六", plain(heading)) or re.search(r"\(h\)", heading.lower()):
+    if answers.radix or _says_hex(heading):
         return int(answers.radix or 16)
     bare = [each for each in numbers if not _is_marked(each[1])]
     odd = [each for each in bare if not each[1].isdigit() or re.fullmatch(r"0\d{3}", each[1])]
@@ -239,11 +251,27 @@ def work_out(heading: str, cells: list[tuple[Row, str]], is_sunspec: bool, answe
     return Numbering(radix, base, int(answers.start or 0), bool(numbers), is_prefixed and not base, long)
 
 
+def _field_ends(cell: str) -> tuple[str, str, str]:
+    return cell.partition("-") if re.fullmatch(r".+\.\d\d?-\d\d?", cell) else (cell, "", "")
+
+
+def _mitsubishi(cell: str, is_bit: bool, notation: MelsecNotation) -> Place:
+    first, dash, last = _field_ends(cell)
+    with suppress(ValueError):  # Mitsubishi's products have Modbus registers too.
+        return Place(NOTATION, NOTATION.format(NOTATION.parse(first)) + dash + last)
+    try:
+        at = notation.parse(makers.without_timer(first.upper(), is_bit))
+    except ValueError as error:
+        raise Unclear("address", cell, str(error)) from None
+    # K8 is kept, so that its width can be held against the type.
+    return Place(notation, cell.upper() if notation.named_size(cell) > 16 else notation.format(at) + dash + last)
+
+
 def _spelled(cell: str, is_bit: bool) -> Place:
     """An address that names its own table or area."""
     if is_bit and (found := re.fullmatch(r"([PMKFL])(\d{4,})([\dA-F])", cell.upper())):
         cell = f"{found[1]}{found[2]}.{found[3]}"  # Only the type tells bit P2.0 from word P20.
-    first, dash, last = cell.partition("-") if re.fullmatch(r".+\.\d\d?-\d\d?", cell) else (cell, "", "")
+    first, dash, last = _field_ends(cell)
     for notation in (NOTATION, _CLASSIC, _IEC):
         with suppress(ValueError):
             at = notation.parse(first)

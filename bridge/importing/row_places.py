@@ -43,9 +43,8 @@ class PlaceReader:
         self._section, self._at, self._answers, self._notes = section, columns.at, answers, notes
         self._codes = columns.codes
         cells = list(zip(section.rows, section.column(self._at["address"]), strict=True))
-        self.numbering = numbering.work_out(
-            self._section.heading(self._at.get("address")), cells, hints_sunspec, answers, notes
-        )
+        found = numbering.work_out(section.heading(self._at.get("address")), cells, hints_sunspec, answers, notes)
+        self.numbering = attrs.evolve(found, melsec=columns.melsec)
         # Where every address is like 100.0, a program wrote them as floats.
         self._is_padded = all(numbering.unpadded(cell) != cell for _, cell in cells if re.fullmatch(r"[\d.,]+", cell))
 

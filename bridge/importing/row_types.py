@@ -7,7 +7,7 @@ from functools import cached_property
 
 import attrs
 
-from bridge.importing import headings, typewords
+from bridge.importing import headings, makers, typewords
 from bridge.importing.answers import Answers
 from bridge.importing.cells import plain
 from bridge.importing.columns import Columns
@@ -343,7 +343,8 @@ class TypeReader:
         address, word = place.address, typewords.read(stated)
         is_bit = place.notation.parse(address.partition("-")[0]).is_bit
         if is_bit and ("." in address or not address.startswith(("coil", "di"))):
-            if word.bits > 16 or (word.kind not in ("", "bool") and address[:1] + address[2:3] == "%X"):
+            is_lone_bit = address[:1] + address[2:3] == "%X" or "." not in address
+            if word.bits > 16 or (word.kind not in ("", "bool") and is_lone_bit):
                 raise ValueError(f"{address} is a bit, and cannot hold {stated}")
             kind = "bool" if "-" not in address else "i16" if word.kind.startswith("i") else "u16"
         elif is_bit:
@@ -368,6 +369,10 @@ class TypeReader:
                 address, kind = self._byte(record, address, written, kind)
         else:
             kind = "u16"
+        if self._places.numbering.melsec:
+            makers.check_digits(address, kind)
+            if is_bit and word.count > 1:
+                raise ValueError(f"{stated} is an array of bits; give each a row")
         entry = Entry(record.row.where, place.notation, record.name, address, kind)
         entry.type_cell = record.text("type")
         entry.is_byte = word.bits == 8 and not (is_bit or place.bit)

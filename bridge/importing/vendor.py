@@ -5,9 +5,9 @@ from collections.abc import Iterator
 
 import attrs
 
-from bridge.importing import columns, factors, orders
+from bridge.importing import columns, factors, makers, numbering, orders
 from bridge.importing.answers import Answers
-from bridge.importing.cells import plain, says_access
+from bridge.importing.cells import normal, plain, says_access
 from bridge.importing.columns import Columns
 from bridge.importing.entry import Entry
 from bridge.importing.layout import Section
@@ -26,7 +26,10 @@ from protocols.modbus.addresses import NOTATION
 from protocols.options import number
 
 TITLE = "a vendor's table"
-OPTIONS = ("table", "base", "start", "radix", "scale", "type", "swap", "strings", "column", "header", "map", "overlap")
+OPTIONS = (
+    *("table", "base", "start", "radix", "scale", "type", "swap"),
+    *("strings", "column", "header", "map", "overlap", "cpu"),
+)
 _FILLERS = {"reserved", "reserve", "spare", "pad", "notused", "unused", "예약", "예비", "미사용"}
 _NOT_IMPLEMENTED = {"i16": "0x8000", "u16": "0xFFFF", "i32": "0x80000000", "u32": "0xFFFFFFFF", "f32": "nan"}
 _NOT_IMPLEMENTED |= {"i64": "0x8000000000000000", "u64": "0xFFFFFFFFFFFFFFFF"}
@@ -233,7 +236,7 @@ def _read_section(section: Section, found: Columns, hints_sunspec: bool, answers
     if not reader.is_sunspec:
         _check_word_order(section, entries, notes)
     if (answers.table or answers.base) and entries and entries[0].notation is not NOTATION:
-        read_as = f"{entries[0].address} is read as an LS PLC's address, to which --table and --base do not apply"
+        read_as = f"{entries[0].address} is read as a PLC's address, to which --table and --base do not apply"
         notes.say(
             entries[0].where,
             f"{read_as}; if it is a parameter's number, --column address= names another column",
@@ -249,14 +252,42 @@ def _is_left_out(section: Section, mappings: Mappings) -> bool:
     )
 
 
+def _titles(section: Section) -> Iterator[str]:
+    """What the list says of all its rows. One row's comment may speak of another maker's equipment."""
+    for row in (section.header, *section.remarks):
+        yield from row.cells
+    yield from {titles.sheet for titles in section.titles}
+    if len(section.rows) > 1:
+        first = section.rows[0]
+        yield from (cell for at, cell in enumerate(first.cells) if all(row.text(at) == cell for row in section.rows))
+
+
+def _maker(tables: list[tuple[Section, Columns]], answers: Answers, notes: Notes) -> makers.Maker:
+    devices = []
+    for section, found in tables:
+        addresses = section.column(found.at["address"])
+        # Among numbers, or in hex, F100 is a Modbus register.
+        if not (answers.radix == "16" or numbering.are_registers(section.heading(found.at["address"]), addresses)):
+            rows = zip(section.rows, addresses, section.column(found.at.get("type")), strict=True)
+            devices += [(row, normal(cell).upper(), kind) for row, cell, kind in rows if makers.is_device(normal(cell))]
+    return makers.decide(devices, (title for section, _ in tables for title in _titles(section)), answers, notes)
+
+
 def read(sections: list[Section], answers: Answers, notes: Notes) -> list[Entry]:
     rows = (row for section in sections for row in (*section.remarks, *section.rows))
     hints_sunspec = any(_SUNSPEC.search("\n".join(row.cells).lower()) for row in rows)
-    entries, mappings = [], Mappings(answers, notes)
+    tables, mappings = [], Mappings(answers, notes)
     for section in sections:
         if _is_left_out(section, mappings):
             for row in section.rows:
                 notes.skip(row.where, row.label, "--map leaves it out")
         elif found := columns.find(section, answers, notes):
-            entries += _read_section(section, found, hints_sunspec, answers, notes)
+            tables.append((section, found))
+    is_mitsubishi = _maker(tables, answers, notes) is makers.Maker.MITSUBISHI
+    entries, melsec = [], makers.melsec_notation(answers) if is_mitsubishi else None
+    for section, found in tables:
+        entries += _read_section(section, attrs.evolve(found, melsec=melsec), hints_sunspec, answers, notes)
+    if melsec and entries and entries[0].notation is melsec and not answers.cpu:
+        notes.say(entries[0].where, "the addresses are read as a Mitsubishi PLC's; --cpu says otherwise")
+    makers.note_radix(entries, answers, notes)
     return entries
