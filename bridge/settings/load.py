@@ -15,7 +15,16 @@ from bridge.links.spec import LinkSpec
 from bridge.routing.spec import RouteKeys, RouteSpec
 from bridge.servers.spec import ServerSpec
 from bridge.settings import logins, rows, stations
-from bridge.settings.checks import busload, first_release, handshake_bits, loops, own_server, serial_lines, wide_writes
+from bridge.settings.checks import (
+    busload,
+    first_release,
+    handshake_bits,
+    loops,
+    own_server,
+    serial_lines,
+    spellings,
+    wide_writes,
+)
 from bridge.settings.config import Config, ConsoleKeys, ConsoleSpec
 from bridge.settings.file import File
 from bridge.settings.part import Draft, Part
@@ -150,6 +159,7 @@ def load(path: Path, source: bytes | None = None) -> Config:
     open_servers = {name: spec for name, spec in good_servers.items() if name not in closed}
     own_server.warn(good_devices, open_servers, device_tables)
     wide_writes.warn(routes, transfers, good_servers, good_devices, problems)
+    spellings.warn(routes, transfers, good_servers, good_devices, device_tables)
     first_release.warn_of_whole_units(routes, good_servers, good_devices, server_tables, device_tables)
     first_release.warn_of_joined_writes(transfers, good_devices, device_tables)
     logins.warn_of_reads([*routes, *transfers], draft.subscriptions, good_devices, device_tables)

@@ -77,9 +77,6 @@ class MelsecNotation(Notation):
             return point if address.is_bit else f"K4{point}"
         return f"{point}.{bit:X}" if address.is_bit else point
 
-    def is_system(self, address: Address) -> bool:
-        return address.area.name in ("SM", "SD", "SB", "SW")
-
     def named_size(self, text: str) -> int:
         return 32 if text.strip().upper().startswith("K8") else 16
 
