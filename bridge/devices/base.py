@@ -118,6 +118,13 @@ class Device(ABC):
     def condition(self, unit: int | None) -> Condition:
         return Condition()
 
+    def mode_reader(self, max_age: float = 0.0) -> Step | None:
+        """For a PLC whose mode must be asked for: a step whose data is the mode, and which updates `condition`.
+
+        A value is a running PLC's only if the PLC was in RUN both before and after it was read.
+        """
+        return None
+
     def watch(self, unit: int | None, read: Read, changed: Callable[[], None]) -> Callable[[], None]:
         """Call `changed` when the device announces a change in a range. Returns a function that ends the watch."""
         return lambda: None

@@ -127,6 +127,16 @@ class DeviceSpec:
         read = self.keep_alive_read if self.driver.reads_freely else None
         return read if read and self.may_read_unasked(read) else None
 
+    @cached_property
+    def mode_read(self) -> Read | None:
+        """The read that tells a PLC's mode, where its replies do not and never_read allows it."""
+        read = self.driver.mode_read
+        return None if read and any(read.overlaps(each) for each in self.never_read) else read
+
+    @property
+    def has_mode(self) -> bool:
+        return self.driver.tells_mode or self.mode_read is not None
+
     @property
     def failed_try(self) -> float:
         """For how long an unanswered request occupies the link, not counting the time to send it."""

@@ -8,11 +8,11 @@ import trio
 
 from bridge.devices.base import Device
 from bridge.loop.timers import Alarm
-from bridge.points.scaled import gather
+from bridge.points.scaled import Results, gather
 from bridge.points.subscriber import Acquisition
 from bridge.polling.recipients import PolledRow, Recipients
 from bridge.steps import Caller, next_tick
-from protocols.model import Read, Result
+from protocols.model import Fault, Read, Result
 
 
 class Poll:
@@ -23,6 +23,8 @@ class Poll:
 
     Results are held until the cycle ends, so that the writes which they cause can go together. They are handed on
     sooner if the cycle is slow, or if one of them is news to its subscriber, since that may be a command.
+
+    With `reads_mode`, the PLC's mode is read before the cycle and after each of its transactions.
     """
 
     def __init__(
@@ -32,6 +34,7 @@ class Poll:
         subscribers: Sequence[PolledRow],
         nursery: trio.Nursery,
         after_results: Callable[[], None],
+        reads_mode: bool = False,
     ) -> None:
         self.device, self.every, self.subscribers = device, every, subscribers
         self.seconds: float | None = None  # How long the last cycle took.
@@ -41,6 +44,7 @@ class Poll:
         self._slack = min(each.slack for each in subscribers)
         self._transactions = gather(device, None, [each.reads for each in subscribers])
         self._condition = device.condition(None)
+        self._read_mode = device.mode_reader() if reads_mode else None
         self._unwatch = [device.watch(None, read, self._announced) for read in _extents(subscribers)]
         self._alarm = Alarm(nursery, self._on_timer)
         self._pending: set[Caller] = set()  # One for each transaction of this cycle that has not ended.
@@ -112,18 +116,41 @@ class Poll:
 
     def _cycle(self, now: float) -> None:
         self._began, self._needs_extra_cycle = now, False
+        if self._read_mode:
+            self._pending.add(caller := Caller("poll", background=True, due=self._tick, period=self.every))
+            self._read_mode(caller, partial(self._read_values, caller))
+        else:
+            self._run(self._deliver)
+
+    def _run(self, deliver: Callable[[Caller, Results], None]) -> None:
         transactions = self._transactions()
         callers = [Caller("poll", background=True, due=self._tick, period=self.every) for _ in transactions]
         self._pending.update(callers)
         for transaction, caller in zip(transactions, callers, strict=True):
-            transaction(caller, partial(self._deliver, caller))
+            transaction(caller, partial(deliver, caller))
 
-    def _deliver(self, caller: Caller, numbered: list[tuple[int, Result]]) -> None:
+    def _read_values(self, caller: Caller, mode_result: Result) -> None:
+        if isinstance(mode_result, Fault):
+            self._deliver(caller, [(number, mode_result) for number in range(len(self.subscribers))])
+        elif caller in self._pending:
+            self._pending.remove(caller)
+            self._run(partial(self._confirm_mode, self._condition.mode))
+
+    def _confirm_mode(self, before: str | None, caller: Caller, numbered: Results) -> None:
+        def confirmed(result: Result) -> None:
+            self._deliver(caller, [(at, result) for at, _ in numbered] if isinstance(result, Fault) else numbered)
+
+        if self._read_mode and before == "run" and any(isinstance(result, bytes) for _, result in numbered):
+            self._read_mode(caller, confirmed)
+        else:
+            self._deliver(caller, numbered, before)
+
+    def _deliver(self, caller: Caller, numbered: Results, mode: str | None = None) -> None:
         if caller not in self._pending:
             return
         self._pending.remove(caller)
         now = trio.current_time()
-        mode = self._condition.mode
+        mode = mode or self._condition.mode
         given = min(caller.answered, now)
         numbers, results = zip(*numbered, strict=True) if numbered else ((), ())
         recipients = self._recipients_of(numbers)

@@ -12,7 +12,7 @@ from bridge.points.collector import MonitoredPoint, RoundCollector
 from bridge.points.store import PointStore
 from bridge.polling.poll import Poll
 from bridge.polling.recipients import PolledRow
-from bridge.polling.spec import Row, SubscriptionRow, polls
+from bridge.polling.spec import Row, SubscriptionRow, polls, reads_mode
 from bridge.transfers.handover import Machines, Transfers
 from bridge.transfers.outbox import Outbox
 from bridge.transfers.retirement import Retirement
@@ -134,7 +134,7 @@ class Polling:
             key = name, (device, every, min(row.slack for row in rows), *rows)
             poll = before.pop(key, None)
             if not poll:
-                poll = Poll(device, every, rows, self._outbox.nursery, self._outbox.flush)
+                poll = Poll(device, every, rows, self._outbox.nursery, self._outbox.flush, reads_mode(group[0]))
                 earlier = (polled_by[row] for row in rows if row in polled_by)
                 predecessors[poll] = next((each for each in earlier if each.every == every), None)
                 for collector in {each.collector for each in rows if isinstance(each, MonitoredPoint)}:

@@ -42,9 +42,13 @@ def polls(transfers: Iterable[TransferSpec], subscriptions: Sequence[Subscriptio
         groups[cycle] += [SubscriptionRow(spec, position, number, cycle) for number in range(len(spec.points))]
     for group in groups.values():
         group.sort(key=_first_address)
-    return [
-        group[at : at + _ROWS_IN_A_POLL] for group in groups.values() for at in range(0, len(group), _ROWS_IN_A_POLL)
-    ]
+    # Rows that wait for a PLC's mode are polled apart, so that the others neither wait for it nor fail with it.
+    apart = [[row for row in rows if reads_mode(row) is wanted] for rows in groups.values() for wanted in (True, False)]
+    return [rows[at : at + _ROWS_IN_A_POLL] for rows in apart for at in range(0, len(rows), _ROWS_IN_A_POLL)]
+
+
+def reads_mode(row: Row) -> bool:
+    return isinstance(row, TransferSpec) and row.reads_mode
 
 
 def _poll_periods(

@@ -1,10 +1,13 @@
 """Tracks which of a server's PLCs are not in RUN, so that the server's replies can pass that mode on."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 
 from bridge.devices.base import Condition, Device
+from bridge.steps import Caller, Done, Step, sequence
 from bridge.traffic.device import WireDevice
+from protocols.model import Fault, Outcome, Result
 
+Plan = Callable[[Caller, Callable[[Outcome], None]], None]
 _WORST_FIRST = ("error", "stop", "debug")
 
 
@@ -15,8 +18,9 @@ class Modes:
     """
 
     def __init__(self, devices: Iterable[Device]) -> None:
-        self._plcs = [each for each in devices if isinstance(each, WireDevice) and each.spec.driver.tells_mode]
+        self._plcs = [each for each in devices if isinstance(each, WireDevice) and each.spec.has_mode]
         self.has_plcs = bool(self._plcs)
+        self.must_be_asked = {each for each in self._plcs if each.spec.mode_read}
         self._conditions: list[tuple[Device, Condition]] = []
         self._halted: dict[Device, str] = {}
 
@@ -35,3 +39,67 @@ class Modes:
     @staticmethod
     def worst(modes: Iterable[str]) -> str | None:
         return min(modes, key=_WORST_FIRST.index, default=None)
+
+
+def _asking(plcs: Sequence[Device], max_age: float, *, must_answer: bool) -> Step:
+    """A PLC that refuses to tell its mode has none to pass on, and its values are served all the same."""
+
+    def ask(step: Step) -> Step:
+        def run(caller: Caller, done: Done) -> None:
+            def take(result: Result) -> None:
+                done(result if must_answer and isinstance(result, Fault) and not result.is_refusal else b"")
+
+            step(caller, take)
+
+        return run
+
+    return sequence([ask(step) for plc in plcs if (step := plc.mode_reader(max_age))])
+
+
+def then_modes(plan: Plan, plcs: Sequence[Device], max_age: float) -> Plan:
+    """For a reply that holds no values. A write neither waits for the mode, nor fails with it."""
+    ask = _asking(plcs, max_age, must_answer=False)
+
+    def run(caller: Caller, done: Callable[[Outcome], None]) -> None:
+        def finish(outcome: Outcome) -> None:
+            if isinstance(outcome, Fault):
+                done(outcome)
+            else:
+                ask(caller, lambda _: done(outcome))
+
+        plan(caller, finish)
+
+    return run
+
+
+def between_modes(plan: Plan, plcs: Sequence[Device], max_age: float) -> Plan:
+    """Read the modes, the values, and the modes again. If a PLC has started meanwhile, its values are read anew."""
+    before, after = _asking(plcs, max_age, must_answer=True), _asking(plcs, 0.0, must_answer=True)
+    conditions = [plc.condition(None) for plc in plcs]
+
+    def run(caller: Caller, done: Callable[[Outcome], None]) -> None:
+        def read(result: Result) -> None:
+            if isinstance(result, Fault):
+                done(result)
+                return
+            halted = [each for each in conditions if each.mode in _WORST_FIRST]
+            is_cached = True  # It stays so only if the plan ends before it returns.
+
+            def confirm(outcome: Outcome) -> None:
+                def finish(result: Result) -> None:
+                    if isinstance(result, bytes) and any(each.mode == "run" for each in halted):
+                        read(result)
+                    else:
+                        done(result if isinstance(result, Fault) else outcome)
+
+                if is_cached or isinstance(outcome, Fault):
+                    done(outcome)
+                else:
+                    after(caller, finish)
+
+            plan(caller, confirm)
+            is_cached = False
+
+        before(caller, read)
+
+    return run

@@ -6,14 +6,13 @@ A request is checked in full before any part of it is sent, so a write is never 
 from collections.abc import Callable
 
 from bridge.devices.writes import WritePart, block_writer
-from bridge.routing.modes import Modes
+from bridge.routing.modes import Modes, Plan, between_modes, then_modes
 from bridge.routing.route import READ_ONLY, Route
 from bridge.routing.spec import by_unit
 from bridge.routing.table import RouteTable
 from bridge.steps import Caller, Done, Step, constant, sequence
 from protocols.model import Cause, Fault, Native, Outcome, Read, Request
 
-Plan = Callable[[Caller, Callable[[Outcome], None]], None]
 MAX_PLAN_BYTES = 32 << 20
 # The memory of a plan, and of each transaction in it. These are the most that tracemalloc shows; rows that share a read
 # take a quarter of that.
@@ -32,6 +31,10 @@ class Router:
         self.devices = {route.device for route in routes}
         self._modes = Modes(self.devices)
         self.has_plcs = self._modes.has_plcs
+        self.asks_modes = bool(self._modes.must_be_asked)
+        # A mode may be as old as the values that the strictest route to its PLC accepts.
+        asking = (route for route in routes if route.device in self._modes.must_be_asked)
+        self._mode_age = min((route.spec.keys.max_age for route in asking), default=0.0)
         self.passed_through = {route.device for route in routes if not route.end}
         self.plans: dict[Request, Plan] = {}
         self._plan_bytes = 0
@@ -54,6 +57,18 @@ class Router:
         if not table:
             return None
         return Modes.worst(halted[device] for device in table.devices(request.operations) if device in halted)
+
+    def with_modes(self, request: Request, plan: Plan) -> Plan:
+        """Extend a plan, so that `mode` is true of its outcome also for PLCs that must be asked for their mode."""
+        table = self.table(request.unit)
+        if not table or request.fault:
+            return plan
+        is_routed = any(isinstance(table.pieces(each.area, each.start, each.size), list) for each in request.operations)
+        plcs = [each for each in table.devices(request.operations) if each in self._modes.must_be_asked]
+        if not plcs or (is_routed and request.has_own_answer):
+            return plan
+        extend = between_modes if is_routed and not request.writes else then_modes
+        return extend(plan, plcs, self._mode_age)
 
     def plan(self, request: Request) -> Plan:
         if request.broadcast:

@@ -282,6 +282,8 @@ class ClientSession:
         else:
             router = self._server.router
             plan = router.plans.get(request) or router.plan(request)
+            if router.asks_modes and self._codec.wants_mode(request):
+                plan = router.with_modes(request, plan)
             caller.deadline, self._writing = deadline, request.writes
             plan(caller, pending.done)
 

@@ -175,7 +175,7 @@ def _transfers(section: Section, keys: TransferKeys, source: RowEnd, target: Row
     status = place("status", keys.status, bits=True) if keys.status else None
     beat = place("heartbeat", keys.heartbeat, bits=False) if keys.heartbeat else None
     origin = devices[source.place.name]
-    if keys.on_plc_stop == "fail" and not (isinstance(origin, DeviceSpec) and origin.driver.tells_mode):
+    if keys.on_plc_stop == "fail" and not (isinstance(origin, DeviceSpec) and origin.has_mode):
         section.warn("on_plc_stop", f"on_plc_stop has no effect: {source.place.name} does not tell RUN from STOP")
     statuses = {shift: status and handshakes.bit_of_unit("status", status, shift, devices) for shift in handshake_of}
     found: list[TransferSpec] = []
@@ -195,6 +195,7 @@ def _transfers(section: Section, keys: TransferKeys, source: RowEnd, target: Row
                 padding=padding,
                 may_read_target=_may_read(item.ranges, devices),
                 handshake=handshake_of[item.shift],
+                reads_mode=keys.on_plc_stop == "fail" and isinstance(origin, DeviceSpec) and bool(origin.mode_read),
             )
         )
     return found

@@ -1,7 +1,8 @@
 """The selected server: its own routes first, and then the module's answers."""
 
+from bridge.routing.modes import Plan
 from bridge.routing.route import Route
-from bridge.routing.router import Plan, Router
+from bridge.routing.router import Router
 from bridge.routing.table import RouteTable
 from bridge.smh250.ports import AnalogPorts
 from bridge.smh250.settings import Smh250

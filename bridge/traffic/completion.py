@@ -22,6 +22,7 @@ from bridge.traffic.unit import Unit
 from bridge.traffic.units import Units
 from protocols.model import Fault, Result
 
+_MODE_LASTS = 60.0  # A mode that had to be read is forgotten if other replies come, and nobody has read it for so long.
 _NEW = State.NEW  # An enum's member is slow to look up, and this one is needed for every reply.
 
 
@@ -57,7 +58,7 @@ class Completion:
         unit = order.unit
         liveness = unit.liveness
         unit.health.record(now - job.sent)
-        if mode != unit.condition.mode:
+        if mode != unit.condition.mode and now > unit.mode_read_at + _MODE_LASTS:
             unit.entered(mode)
         if order.is_login:
             self.gate.answered(job, result, now)

@@ -16,7 +16,7 @@ from bridge.traffic.job import Order
 from bridge.traffic.transactions import CurrentTrips, Gatherer, write_trips
 from bridge.traffic.unit import Unit
 from protocols import bits
-from protocols.model import Area, Cause, Fault, Native, Read, Request, Write
+from protocols.model import Area, Cause, Fault, Native, Read, Request, Result, Write
 
 log = logging.getLogger(__name__)
 _NO_BROADCAST = Fault(
@@ -137,6 +137,30 @@ class WireDevice(Device):
 
     def condition(self, unit: int | None) -> Condition:
         return self.channel.units.get(self.spec, unit).condition
+
+    def mode_reader(self, max_age: float = 0.0) -> Step | None:
+        if not (read := self.spec.mode_read):
+            return None
+        unit, ask = self.channel.units.get(self.spec, None), self.reader(None, read)
+
+        def step(caller: Caller, done: Done) -> None:
+            began = trio.current_time()
+
+            def take(result: Result) -> None:
+                if isinstance(result, bytes):
+                    unit.mode_was_read(mode := self.spec.driver.mode_of(result), began)
+                    if max_age:  # The cache may hold what another server's clients read during a STOP that is over.
+                        unit.cache.drop(None)
+                    done((mode or "").encode())
+                else:
+                    done(Fault(result.cause, f"cannot tell RUN from STOP by {self.spec.show(read)}: {result.detail}"))
+
+            if unit.condition.mode and began - unit.mode_read_at < max_age:
+                done(unit.condition.mode.encode())
+            else:
+                ask(caller, take)
+
+        return step
 
     def watch(self, unit: int | None, read: Read, changed: Callable[[], None]) -> Callable[[], None]:
         watchers = self.channel.units.get(self.spec, unit).watchers

@@ -28,6 +28,7 @@ class Unit:
         self.history = WriteHistory()
         self.limits = LearnedLimits()
         self.condition = Condition()
+        self.mode_read_at = -math.inf  # where replies do not tell the mode
         self.cache = Cache()
         self.cache_hits = self.shared_reads = 0
         self.watchers: list[tuple[Read, Callable[[], None]]] = []
@@ -49,6 +50,11 @@ class Unit:
         if self.condition.mode:  # what was read in STOP must not go out as a running PLC's
             self.cache.drop(None)
         self.condition.mode = mode
+
+    def mode_was_read(self, mode: str | None, when: float) -> None:
+        self.mode_read_at = when
+        if mode != self.condition.mode:
+            self.entered(mode)
 
     def may_have_restarted(self) -> None:
         for listener in tuple(self.condition.restart_listeners):

@@ -69,6 +69,7 @@ class TransferSpec(RangeMap):
     handshake: HandshakeSpec | None = (
         None  # With this, the row is copied for each rise of a trigger, and is in no poll.
     )
+    reads_mode: bool = False  # It needs its source's mode, which that PLC tells only when it is asked.
 
     @property
     def name(self) -> str:

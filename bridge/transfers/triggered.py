@@ -45,9 +45,10 @@ class TriggeredCopy:
 
     async def fetch(self) -> object:
         found: dict[int, bytes] = {}
+        if fault := await self._not_running():
+            return fault
         for transaction in gather(self._source, None, [row.reads for row in self.rows])():
-            now = trio.current_time()
-            results = await _run(transaction, Caller("poll", background=True, due=now, deadline=now + PATIENCE))
+            results = await _run(transaction, _reader())
             mode = self._source.condition(None).mode
             for number, result in results:
                 if mode in NOT_RUNNING and self.rows[number].keys.on_plc_stop == "fail":
@@ -55,7 +56,15 @@ class TriggeredCopy:
                 if isinstance(result, Fault):
                     return _about(f"cannot read {self.rows[number].source.text}", result)
                 found[number] = result
-        return tuple(found[number] for number in range(len(self.rows)))
+        return await self._not_running() or tuple(found[number] for number in range(len(self.rows)))
+
+    async def _not_running(self) -> Fault | None:
+        """Where the source's mode must be asked for, that is done before and after the record is read."""
+        if not (self.rows[0].reads_mode and (read_mode := self._source.mode_reader())):
+            return None
+        result = await perform(read_mode, _reader())
+        fault = result if isinstance(result, Fault) else NOT_RUNNING.get(result.decode())
+        return fault and _about(f"cannot read {self.rows[0].source.text}", fault)
 
     def values(self, record: object) -> Sequence[object]:
         assert isinstance(record, tuple)
@@ -123,6 +132,11 @@ def _is_broadcast(fault: Fault) -> bool:
 
 def _about(what: str, fault: Fault) -> Fault:
     return Fault(fault.cause, f"{what}: {fault.detail}", fault.code)
+
+
+def _reader() -> Caller:
+    now = trio.current_time()
+    return Caller("poll", background=True, due=now, deadline=now + PATIENCE)
 
 
 async def _run(transaction: TransactionStep, caller: Caller) -> Results:

@@ -11,6 +11,7 @@ MELSEC = Adapter(
     face=MelsecFace,
     driver=MelsecDriver,
     describe_in=describe,
+    pipelines=True,
     keep_alive=5.0,
     not_on_serial="MELSEC's 3E and 4E frames are for Ethernet; write connect or listen",
     no_usual_port="MELSEC has no standard port, so write the one that is set in GX Works, in decimal",

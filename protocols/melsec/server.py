@@ -71,6 +71,9 @@ class MelsecServer(ServerCodec):
         self.framer = _RequestFramer(requests=True)
         self._cpu = cpu
 
+    def wants_mode(self, request: Request) -> bool:
+        return request.has_own_answer
+
     def decode(self, frame: bytes) -> Request:
         message = frame[2:] if frame[0] == 0x50 else frame[6:]  # A 4E frame's serial number differs each time.
         if len(message) > _LONG_READ or message[9:11] not in _READS:

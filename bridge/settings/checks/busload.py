@@ -12,7 +12,7 @@ from bridge.devices.spec import BuiltinSpec, DeviceSpec
 from bridge.handshakes.spec import HandshakeSpec
 from bridge.points.scaled import Group
 from bridge.points.spec import SubscriptionSpec
-from bridge.polling.spec import Row, polls
+from bridge.polling.spec import Row, polls, reads_mode
 from bridge.traffic import planner
 from bridge.traffic.learned_limits import LearnedLimits
 from bridge.traffic.planner import ASSUMED_TURNAROUND
@@ -38,6 +38,7 @@ class Sent:
     device: DeviceSpec
     exchange: Exchange
     every: float
+    for_mode: bool = False  # It asks a PLC whether it is in RUN.
 
 
 @attrs.define
@@ -66,7 +67,7 @@ class LinkPlan:
 
     def with_auto(self) -> tuple["LinkPlan", list[str]]:
         """The plan with max_hole = "auto" on the devices where that saves a read, and their names."""
-        reads, names = [], []
+        reads, names = [each for each in self.reads if each.for_mode], []
         for device, every, wanted in self.polled:
             best = _reads(device, every, wanted)
             if device.max_hole < math.inf and len(best) > 1:
@@ -131,7 +132,9 @@ def plan_links(
         if source in planned:
             (device, plan), wanted = planned[source], list[Group](each.reads for each in poll)
             plan.polled.append((device, every, wanted))
-            plan.reads += _reads(device, every, wanted)
+            plan.reads += (reads := _reads(device, every, wanted))
+            if reads_mode(poll[0]):
+                plan.reads += _mode_reads(device, every, 1 + len(reads))
     for (name, every, _), writes in write_batches(groups, planned).items():
         device, plan = planned[name]
         plan.writes += [Sent(device, exchange, every) for exchange in _write_exchanges(device, writes)]
@@ -157,6 +160,9 @@ def _add_handshakes(
         reads += [(name, every, [(first,)]), (name, every, [(read,) for read in others])]
     for rows in by_handshake(transfers).values():
         reads.append((rows[0].source.name, PER_RECORD, [row.reads for row in rows]))
+        if rows[0].reads_mode and rows[0].source.name in planned:
+            device, plan = planned[rows[0].source.name]
+            plan.reads += _mode_reads(device, PER_RECORD, 2)
         data = [
             row.target.write(row.target_size, bits.to_bytes(0, row.target_size), atom=row.target_atom) for row in rows
         ]
@@ -202,6 +208,11 @@ def _reads(device: DeviceSpec, every: float, wanted: list[Group]) -> list[Sent]:
         alone = _transactions(device, [read for read in others if read not in number_of])
         plan = [*(plan[number] for number in sorted(needed)), *alone, *factors, *values, *factors]
     return [Sent(device, exchange, every) for exchange, _ in plan]
+
+
+def _mode_reads(device: DeviceSpec, every: float, count: int) -> list[Sent]:
+    read = device.mode_read
+    return [Sent(device, device.driver.read(read), every, for_mode=True)] * count if read else []
 
 
 def _transactions(device: DeviceSpec, wanted: list[Read]) -> list[tuple[Exchange, list[Read]]]:
