@@ -25,6 +25,7 @@ from bridge.settings.points import PointKeys
 from bridge.smh250.settings import ModeKeys, NetworkKeys, PortKeys
 from bridge.transfers.spec import TransferKeys
 from bridge.web.settings import WebSpec
+from protocols.melsec.adapter import MELSEC
 from protocols.modbus.adapters import ASCII, RTU, TCP
 from protocols.options import keys_of
 from protocols.xgt.adapter import XGT
@@ -36,6 +37,7 @@ PAGES = [*READMES, *sorted((ROOT / "docs").glob("*.md"))]
 PROTOCOL_KEYS = [part for adapter in (TCP, RTU, ASCII, XGT, CNET) for part in (adapter.face, adapter.driver)]
 TABLES = {
     "configuration": [LinkSpec, ServerOptions, DeviceOptions, RouteKeys, TransferKeys, *PROTOCOL_KEYS],
+    "melsec": [MELSEC.face, MELSEC.driver],
     "traffic": [LoginKeys],
     "points": [PointKeys, GroupKeys, PointsSourceKeys],
     "mqtt": [MqttKeys, PublishKeys],
