@@ -50,7 +50,7 @@ async def test_values_strings_and_bits_of_words(rig, plc):
     plc.put("M", 2, 1)
     await scada.write(0, 0x3FC0, 0, 0x8001)
     await scada.ask("05 0000 FF00")
-    await rig.shell("write plc:D20 ABC str4")
+    assert "Wrote" in await rig.shell("write plc:D20 ABC string(4)")
     assert (plc.get("D", 0, 2), plc.on("M"), plc.get("D", 9)) == ([0, 0x3FC0], [2, 3, 18], [0x8401])
     assert plc.get("D", 20, 2) == [0x4241, 0x43]
 
