@@ -62,7 +62,7 @@ def _poll_periods(
     """
     polled: dict[str, dict[float, list[Row | Point]]] = defaultdict(dict)
     for (device, every), rows in transfers.items():
-        polled[device][every] = list(rows)
+        polled[device][every] = [row for row in rows if not reads_mode(row)]
     periods = {}
     for position, spec in sorted(enumerate(subscriptions), key=lambda each: each[1].every):
         of_device = polled[spec.device]

@@ -137,6 +137,25 @@ async def test_a_stopped_plc_brings_the_fallback_and_harms_no_other_row(rig, plc
     assert (await rig.shell("read store:hr0")).endswith("9")
 
 
+async def test_twelve_plcs_keep_their_own_modes_while_some_are_dead_and_the_file_is_reloaded(rig, virtual_time):
+    plcs = [await rig.listen(f"p{at}", FakeMelsec()) for at in range(12)]
+    devices = [device(f"p{at}", "melsec", cpu="q") for at in range(12)]
+    await rig.start(STORE, *devices, *(transfer(f"p{at}:D0", f"store:hr{at}", preset=[9]) for at in range(12)))
+    for at, each in enumerate(plcs):
+        each.put("D", 0, 1)
+        each.put("SD", 203, 2 if at % 3 == 1 else 0)
+        each.mute = at % 3 == 2
+    await trio.sleep(1.5)
+    await rig.reload(STORE, *devices, *(transfer(f"p{at}:D0", f"store:hr{at}", **COMMAND) for at in range(12)))
+    await trio.sleep(5.4)  # one period and four failed transactions
+    assert (await rig.shell("read store:hr0 12")).split()[1::2] == ["1", "9", "9"] * 4
+    for each in plcs:
+        each.mute = False
+        each.put("SD", 203, 0)
+    await trio.sleep(5)
+    assert (await rig.shell("read store:hr0 12")).split()[1::2] == ["1"] * 12
+
+
 def stop_for_one_read(plc, *, starts_before):
     """D0 is 66 while the PLC is in STOP. The STOP begins just before a read of D0, or else ends just after one."""
 
