@@ -44,6 +44,10 @@ class RequestEcho:
         """Note bytes that made no frame. If there are enough of them, they may be a damaged echo."""
         self._garbage += len(data)
 
+    def concerns(self, frame: bytes) -> bool:
+        """Whether `is_echo` needs to see the frame. On a line that has never echoed, only a copy of ours matters."""
+        return self.echoes or frame == self._sent
+
     def is_echo(self, frame: bytes, *, may_answer: bool) -> bool:
         """Whether to drop a received frame. `may_answer` says that it could be the awaited reply, or a late one."""
         if frame != self._sent:

@@ -20,6 +20,8 @@ class Matching:
         self._health = health
 
     def is_echo(self, frame: bytes, reply: Reply, job: Job | None, *, idle: bool) -> bool:
+        if not self.echo.concerns(frame):  # This saves parsing every reply twice.
+            return False
         known = self.echo.echoes
         is_echo = self.echo.is_echo(frame, may_answer=idle or bool(job and Asked(job.exchange, job).fits(reply.body)))
         if self.echo.echoes and not known:
