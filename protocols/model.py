@@ -119,7 +119,8 @@ class Request:
     # This takes the place of `native` for a device that accepts even the requests which `fault` refuses.
     verbatim: Native | None = None
     unicast: bool = False  # Its unit is one station, even if that number is a broadcast in another protocol.
-    has_own_answer: bool = False  # If no route serves its reads, the outcome is b"" and the adapter answers by itself.
+    # It reads a PLC's mode. If no route serves that read, the outcome is b"" and the codec answers from its `mode`.
+    asks_mode: bool = False
     writes: bool = attrs.field(init=False)
 
     @writes.default

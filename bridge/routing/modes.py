@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Sequence
 
 from bridge.devices.base import Condition, Device
-from bridge.steps import Caller, Done, Step, sequence
+from bridge.steps import Caller, Done, Step, constant, sequence
 from bridge.traffic.device import WireDevice
 from protocols.model import Fault, Outcome, Result
 
@@ -19,6 +19,7 @@ class Modes:
 
     def __init__(self, devices: Iterable[Device]) -> None:
         self._plcs = [each for each in devices if isinstance(each, WireDevice) and each.spec.has_mode]
+        self._all = tuple(self._plcs)
         self.has_plcs = bool(self._plcs)
         self.must_be_asked = {each for each in self._plcs if each.spec.mode_read}
         self._conditions: list[tuple[Device, Condition]] = []
@@ -35,6 +36,32 @@ class Modes:
             elif self._halted and condition.mode:
                 self._halted.pop(plc, None)
         return self._halted
+
+    def ask_all(self, max_age: float) -> Step:
+        """A step that brings every PLC's mode up to date.
+
+        It fails if a PLC does not answer, since nobody may then say RUN, unless one is known not to be in RUN anyway.
+        """
+        ask = sequence([self._asker(plc, max_age) for plc in self._all])
+
+        def run(caller: Caller, done: Done) -> None:
+            ask(caller, lambda result: done(b"" if self.halted() else result))
+
+        return run
+
+    @staticmethod
+    def _asker(plc: WireDevice, max_age: float) -> Step:
+        """A PLC whose replies tell its mode is given any harmless read. Even a refusal tells it."""
+        if not plc.spec.driver.tells_mode:
+            return _asking([plc], max_age, must_answer=True)
+        if not (read := plc.spec.keep_alive_read):
+            return constant(b"")
+        step = plc.reader(None, read, max_age)
+
+        def run(caller: Caller, done: Done) -> None:
+            step(caller, lambda result: done(result if isinstance(result, Fault) and not result.is_refusal else b""))
+
+        return run
 
     @staticmethod
     def worst(modes: Iterable[str]) -> str | None:

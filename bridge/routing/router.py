@@ -65,7 +65,7 @@ class Router:
             return plan
         is_routed = any(isinstance(table.pieces(each.area, each.start, each.size), list) for each in request.operations)
         plcs = [each for each in table.devices(request.operations) if each in self._modes.must_be_asked]
-        if not plcs or (is_routed and request.has_own_answer):
+        if not plcs:
             return plan
         extend = between_modes if is_routed and not request.writes else then_modes
         return extend(plan, plcs, self._mode_age)
@@ -106,7 +106,7 @@ class Router:
             return request.fault
         if request.operations and not request.writes:
             reader = table.reader(unit, [each for each in request.operations if isinstance(each, Read)])
-            return constant(b"") if request.has_own_answer and isinstance(reader, Fault) else reader
+            return self._modes.ask_all(self._mode_age) if request.asks_mode and isinstance(reader, Fault) else reader
         if request.unicast and _would_broadcast(table, request, unit):
             return Fault(Cause.UNIT, f"station {unit} would be a broadcast; give the route's device a unit")
         parts: list[WritePart] = []

@@ -215,8 +215,8 @@ def _decode(body: bytes, family: CpuFamily) -> MelsecRequest:
     operations = parse(fields)
     fields.end()
     bit_count = operations[0].size if command == frames.READ and fields.in_bits else 0
-    asks_state = operations == (_SD203,)
-    return MelsecRequest(None, body, operations, has_own_answer=asks_state, command=command, bit_count=bit_count)
+    asks_mode = operations == (_SD203,)
+    return MelsecRequest(None, body, operations, asks_mode=asks_mode, command=command, bit_count=bit_count)
 
 
 def decode(body: bytes, family: CpuFamily) -> MelsecRequest:

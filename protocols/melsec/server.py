@@ -72,7 +72,7 @@ class MelsecServer(ServerCodec):
         self._cpu = cpu
 
     def wants_mode(self, request: Request) -> bool:
-        return request.has_own_answer
+        return False  # Only a read of SD203 tells the mode, and the router asks for it by `asks_mode`.
 
     def decode(self, frame: bytes) -> Request:
         message = frame[2:] if frame[0] == 0x50 else frame[6:]  # A 4E frame's serial number differs each time.
@@ -94,7 +94,7 @@ class MelsecServer(ServerCodec):
             return _NAME + bits.to_bytes(_MODEL_CODES[self._cpu], 16)
         if request.command == frames.ECHO:
             return request.body[4:]
-        if request.has_own_answer:  # No route serves SD203, so it tells of all the PLCs behind this server.
+        if request.asks_mode:  # No route serves SD203, so it tells of all the PLCs behind this server.
             return _STOP if self.mode else _RUN
         return b""
 
