@@ -235,6 +235,11 @@ class ClientSession:
             self.caller.gone = True
             self.caller = attrs.evolve(self.caller, gone=False)
 
+    def _forget_requests_after_a_gap(self) -> None:
+        """A request was withdrawn. Without frame numbers, the client would take the next reply for its answer."""
+        for pending in self.unanswered:
+            pending.wanted = False
+
     def _is_for_us(self, request: Request) -> bool:
         """On a shared serial line, a request for a unit without routes is for another slave, and gets no reply."""
         return request.broadcast or request.unit is None or self._server.router.serves(request.unit)
@@ -292,6 +297,8 @@ class ClientSession:
         if isinstance(outcome, Fault):
             if outcome.cause is Cause.UNANSWERED:
                 pending.wanted = False
+                if self.caller.gone and not self._server.spec.adapter.numbered:
+                    self._forget_requests_after_a_gap()
             else:
                 health.failed(outcome)
         if pending.wanted:
