@@ -16,6 +16,9 @@ from bridge.settings.load import load
 from bridge.smh250.commands import ModuleCommands
 from bridge.values.typed import TypedAddress
 from protocols import smh250
+from protocols.melsec import devices
+from protocols.melsec.adapter import MELSEC
+from protocols.melsec.addresses import MelsecNotation
 from protocols.modbus import identity
 from protocols.modbus.adapters import ASCII, RTU, TCP
 from protocols.modbus.addresses import NOTATION
@@ -25,7 +28,7 @@ from protocols.xgt.adapter import XGT
 from protocols.xgt.addresses import XgtNotation
 from protocols.xgt.cnet.adapter import CNET
 from protocols.xgt.families import FAMILIES
-from tests.soak import cnet
+from tests.soak import cnet, melsec
 from tests.wire import hx, mbap, read_pdu, rtu, write_pdu, xgt, xgt_read, xgt_write
 
 _EXAMPLES = Path(__file__).parents[2] / "config"
@@ -143,8 +146,56 @@ def cnet_descriptions(data):
             assert CNET.describe(frame, True).isprintable() and CNET.describe(frame, False).isprintable()
 
 
+def _melsec_streams(data, heads):
+    """As it is, and as the body of a good 3E and of a good 4E frame."""
+    yield data
+    yield from (b"\77" + melsec.wrap(hx(head), data) for head in heads)
+
+
+def melsec_requests(data):
+    for cpu in devices.FAMILIES:
+        for stream in _melsec_streams(data, ("5000", "5400 3412 0000")):
+            codec = (face := MELSEC.face(cpu=cpu)).codec(lambda unit: True)
+            for frame in _frames(codec.framer, stream):
+                assert MELSEC.describe_in(frame, True, face.notation).isprintable()
+                if request := codec.decode(frame):
+                    size = sum((each.size + 7) // 8 for each in request.operations if isinstance(each, Read))
+                    reply = codec.encode(frame, request, request.fault or bytes(size))
+                    route_ends = 11 if frame[0] == 0x54 else 7
+                    assert reply[0] == frame[0] | 0x80 and reply[2:4] == frame[2:4]
+                    assert reply[route_ends - 5 : route_ends] == frame[route_ends - 5 : route_ends]
+                    assert MELSEC.driver(cpu=cpu).codec().framer.feed(reply) == [reply]
+
+
+def _melsec_exchanges(driver):
+    """Each with the size of its result."""
+    reads = [TypedAddress.parse(driver.notation, text).read(2) for text in ("D0", "W1F", "K4M16", "Y17")]
+    yield from ((driver.read(read), (read.size + 7) // 8) for read in reads)
+    yield driver.gather(reads[:2]), 8
+    yield next(driver.write(TypedAddress.parse(driver.notation, "D0").write(["1"]))), 0
+
+
+_MELSEC_ASKED = [
+    (driver, *each)
+    for driver in (MELSEC.driver(cpu="fx5"), MELSEC.driver(cpu="q", frame="4e"))
+    for each in _melsec_exchanges(driver)
+]
+
+
+def melsec_replies(data):
+    for stream in _melsec_streams(data, ("D000", "D400 0100 0000")):
+        for frame in _frames(_MELSEC_ASKED[0][0].codec().framer, stream):
+            assert MELSEC.describe_in(frame, False, _MELSEC_ASKED[0][0].notation).isprintable()
+            end_code = frame[13:15] if frame[0] == 0xD4 else frame[9:11]
+            for driver, exchange, size in _MELSEC_ASKED:
+                (codec := driver.codec()).encode(1, exchange)
+                if not isinstance(result := exchange.parse(codec.decode(frame).body), Fault):
+                    assert end_code == b"\0\0" and len(result) == size
+
+
 def addresses(data):
-    for notation in (NOTATION, AnyNotation(), *map(XgtNotation, FAMILIES.values())):
+    plcs = *map(XgtNotation, FAMILIES.values()), *map(MelsecNotation, devices.FAMILIES.values())
+    for notation in (NOTATION, AnyNotation(), *plcs):
         try:
             address = notation.parse(text := data.decode(errors="replace"))
         except ValueError:
@@ -191,6 +242,15 @@ _CNET_REPLIES = [
     *(b"rSB010412345678", b"RSB0412345678", b"rSS0201010100", b"rSS02021234025678", b"rSS0204123456780412345678"),
     *(b"wSB", b"rSB1132", b"WSB00E6", b"\3" + cnet.wrap(cnet.ACK, "rSB01021122")),
 ]
+_MELSEC_REQUESTS = [
+    *("1000 0104 0000 640000A8 0200", "1000 0114 0100 0A000090 0300 1010", "1000 0104 0200 CB000000A900 0100"),
+    *("1000 0304 0000 01 01 100000B4 2000009C", "1000 0214 0000 01 00 640000A8 3412", "1000 0214 0100 01 1000009D 01"),
+    *("1000 0101 0000", "1000 1906 0000 0200 4142", "03 5000 00FFFF0300 0C00 1000 0104 0000 640000A8 0200"),
+]
+_MELSEC_REPLIES = [
+    *("0000", "0000 10", "0000 3412 0200", "0000 3412 0200 0100 0000", "56C0 00FFFF0300 0104 0000"),
+    "03 D000 00FFFF0300 0600 0000 3412 0200",
+]
 SEEDS = {
     requests: [
         *(read_pdu(0, 2), write_pdu(0, 1, 2), hx("17 0000 0001 0000 0001 02 0001"), hx("2B 0E 01 00")),
@@ -203,7 +263,12 @@ SEEDS = {
     cnet_requests: _CNET_REQUESTS,
     cnet_replies: _CNET_REPLIES,
     cnet_descriptions: _CNET_REQUESTS + _CNET_REPLIES,
-    addresses: [b"hr0x6B.3", b"400001", b"M0010A", b"%IX0.1.5", b"U01.05.F", b"%MW10.10", b"%TX5"],
+    melsec_requests: [*map(hx, _MELSEC_REQUESTS)],
+    melsec_replies: [*map(hx, _MELSEC_REPLIES)],
+    addresses: [
+        *(b"hr0x6B.3", b"400001", b"M0010A", b"%IX0.1.5", b"U01.05.F", b"%MW10.10", b"%TX5"),
+        *(b"Y17", b"W1F.A", b"K4M16", b"SD203"),
+    ],
     typed: [
         b"i0 and not (i1 or i2)",
         b"192.0.2.5/24 192.0.2.1",

@@ -16,6 +16,7 @@ from tests.soak.layout import (
     cells_of,
 )
 from tests.soak.ledger import Ledger
+from tests.soak.melsec import CPU_LATE
 
 VERDICTS = (
     "wrong values",
@@ -157,12 +158,15 @@ class Checker:
             write.answered, write.refused = True, code == BUSY
             if write.refused and write.done:
                 self.convict("refused writes done", f"{write.value} to {write.place}")
+        # MELSEC has one end code for both. A request that has not waited for max_wait was not refused as busy.
+        may_be_busy = code == CPU_LATE and monotonic() - sent >= MAX_WAIT
+        code = SILENT if code == CPU_LATE else code
         outcome = {BUSY: "refused as busy", SILENT: "failed at the device"}.get(code, "given a wrong error")
         self.ledger.end("requests", outcome)
         steady = cells_of(STEADY)
         if code not in (BUSY, SILENT):
             self.convict("wrong errors", f"{code:02X} for {places}")
-        elif code == SILENT and places[0] in steady and places[-1] in steady:
+        elif code == SILENT and not may_be_busy and places[0] in steady and places[-1] in steady:
             self.steady_failed(f"0B for {places}", sent)
 
     def steady_failed(self, detail, since):

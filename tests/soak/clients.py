@@ -35,6 +35,7 @@ CLIENTS = [
     *[("panel", 120, _SCAN)] * 2,
     *[("scada", 8, _MIX), ("panel", 8, _MIX)],
     *[("scada", 1, _MIX), ("panel", 1, _MIX)] * 2,
+    *[("got", 8, _MIX), ("got", 1, _MIX)],
     ("line", 1, _MIX),
     ("hmi", 1, _MIX),
 ]

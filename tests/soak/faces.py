@@ -1,8 +1,11 @@
-"""How a client speaks each protocol. A reply is a list of words or bits, or Failed with a Modbus exception code."""
+"""How a client speaks each protocol. A reply is a list of words or bits, or Failed with a Modbus exception code.
+
+MELSEC's end codes are passed on as they are.
+"""
 
 import struct
 
-from tests.soak import cnet
+from tests.soak import cnet, melsec
 from tests.wire import Failed, mbap, read_pdu, registers, rtu, write_pdu, xgt, xgt_read, xgt_write
 
 
@@ -96,4 +99,24 @@ class Cnet:
         return list(struct.unpack(f">{data[1] // 2}H", data[2:]))
 
 
-FACES = {"modbus-tcp": ModbusTcp(), "modbus-rtu": ModbusRtu(), "xgt": Xgt(), "xgt-cnet": Cnet()}
+class Melsec:
+    """Every other request of a burst is 4E."""
+
+    low_word_first = True
+
+    def frame(self, number, bits, first, count, values):
+        data = melsec.device(melsec.M if bits else melsec.D, first) + struct.pack("<H", count)
+        if values:
+            data += melsec.pack_bits(values) if bits else struct.pack(f"<{count}H", *values)
+        return melsec.request(melsec.WRITE if values else melsec.READ, bits, data, number if number % 2 else None)
+
+    async def reply(self, peer, number, bits, count):
+        head, body = await melsec.take(peer)
+        assert head == (struct.pack("<3H", 0xD4, number, 0) if number % 2 else b"\xd0\0"), head
+        code, data = int.from_bytes(body[:2], "little"), body[2:]
+        if code:
+            return Failed(code)
+        return melsec.unpack_bits(data, count) if bits else list(struct.unpack(f"<{len(data) // 2}H", data))
+
+
+FACES = {"modbus-tcp": ModbusTcp(), "modbus-rtu": ModbusRtu(), "xgt": Xgt(), "xgt-cnet": Cnet(), "melsec": Melsec()}

@@ -46,6 +46,7 @@ DEVICES = {
     "plc": Device("xgt", 20, {}, {"keep_alive": "4s"}, **_XGT),
     "bus": Device("modbus-rtu", 1, _serial("bus"), {"baud": 460800}),
     "station": Device("xgt-cnet", 1, _serial("station") | {"cpu": "xgb", "unit": 1}, {"baud": 460800}, **_XGT),
+    "mitsubishi": Device("melsec", 10, {"cpu": "fx5"}, {"frame": "4e"}, "D", "M0", f"M{STATUS}"),
     STEADY: Device("modbus-tcp", 20, {"timeout": "1s"}, {"lenient_ids": True}),
 }
 # Protocol, keys, words and bits.
@@ -54,6 +55,7 @@ SERVERS = {
     "panel": ("xgt", {}, "D", "M0.0"),
     "line": ("modbus-rtu", _serial("line"), "hr", "coil0"),
     "hmi": ("xgt-cnet", _serial("hmi"), "D", "M0.0"),
+    "got": ("melsec", {"cpu": "q"}, "D", "M0"),
 }
 # By target: the source, and keys.
 TRANSFERS = {
@@ -62,8 +64,10 @@ TRANSFERS = {
     "station": (STEADY, {"every": "300ms"}),
     "pipelined": ("meter", {"every": "100ms"}),
     "meter": ("plc", {"every": "100ms", "write": "on_change"}),
+    "mitsubishi": ("pipelined", {"every": "100ms"}),
 }
-POINT_TRANSFERS = {"plc": "meter", "pipelined": STEADY, "meter": "station"}  # by target: the source
+# By target: the source.
+POINT_TRANSFERS = {"plc": "meter", "pipelined": STEADY, "meter": "station", "mitsubishi": "plc"}
 FIRST_BIT = CELLS * len(DEVICES)  # bits are numbered after the cells
 
 
@@ -92,7 +96,7 @@ def points_file(name):
 
 
 def _bit(first, offset):
-    return f"coil{offset}" if first == "coil0" else f"M{offset // 16}.0"
+    return f"M{offset // 16}.0" if first == "M0.0" else f"{first[:-1]}{offset}"
 
 
 def tables(mqtt_version, other_links=False, other_servers=False):

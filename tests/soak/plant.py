@@ -8,8 +8,8 @@ from time import monotonic
 
 import trio
 
-from tests.fakes import FakeModbus, FakePlc, in_pieces
-from tests.soak import cnet
+from tests.fakes import Fake, FakeModbus, FakePlc, in_pieces
+from tests.soak import cnet, melsec
 from tests.soak.checker import PATIENCE
 from tests.soak.layout import (
     BITS,
@@ -273,7 +273,66 @@ class Station(OnLine, Plc):
         return cnet.wrap(cnet.ACK, command if writes else command + count + out)
 
 
-FAKES = {"modbus-tcp": Meter, "modbus-rtu": Bus, "xgt": Plc, "xgt-cnet": Station}
+class Mitsubishi(Unruly, Fake):
+    """An FX5 in RUN, which takes 3E and 4E."""
+
+    faults = (*Unruly.faults, "cut")
+    low_word_first = True
+
+    def __init__(self):
+        super().__init__()
+        self.memory = {code: [0] * 8000 for code in (melsec.D, melsec.M, melsec.SD)}
+
+    def store(self, first, words):
+        self.memory[melsec.D][first : first + len(words)] = words
+
+    def load(self, first, count):
+        return self.memory[melsec.D][first : first + count]
+
+    async def skip(self, peer):
+        await melsec.take(peer)
+
+    def checked(self, reply):
+        """There is no checksum, so only damage to the subheader, a 4E's serial number and the route can be seen."""
+        return [0, 1, 2, 3, *range(6, 11)] if reply[0] & 4 else range(7)
+
+    async def answer(self, peer):
+        head, body = await melsec.take(peer)
+        (command, in_bits), fields = struct.unpack_from("<HH", body, 2), io.BytesIO(body[6:])
+        writes, written, out = command in (melsec.WRITE, melsec.RANDOM_WRITE), [], b""
+        is_batch = command in (melsec.READ, melsec.WRITE)
+        assert is_batch or command in (melsec.RANDOM_READ, melsec.RANDOM_WRITE), body
+
+        def number(size):
+            return int.from_bytes(fields.read(size), "little")
+
+        for count in [None] if is_batch else [1] * number(1) + [2] * (0 if in_bits else number(1)):
+            first, code, size = number(3), number(1), count or number(2)
+            memory, width = self.memory[code], 1 if code == melsec.M else 16
+            span = range(first, first + (size if in_bits else 16 * size // width))
+            if not writes:
+                held = memory[span.start : span.stop]
+                packed = sum(value << at * width for at, value in enumerate(held))
+                out += melsec.pack_bits(held) if in_bits else packed.to_bytes(2 * size, "little")
+                continue
+            if in_bits:
+                values = melsec.unpack_bits(fields.read((size + 1) // 2), size) if is_batch else [number(1)]
+            else:
+                packed = number(2 * size)
+                values = [packed >> at * width & (1 << width) - 1 for at in range(len(span))]
+            memory[span.start : span.stop] = values
+            written.append((code, span))
+        assert not fields.read(), body
+        for code, span in written:
+            if code == melsec.M:
+                for at in span:
+                    self.wrote_bit(at, self.memory[code][at])
+            else:
+                self.wrote_words(span)
+        return melsec.wrap(bytes([head[0] | 0x80]) + head[1:], b"\0\0" + out)
+
+
+FAKES = {"modbus-tcp": Meter, "modbus-rtu": Bus, "xgt": Plc, "xgt-cnet": Station, "melsec": Mitsubishi}
 
 
 async def open_plant(rig, judges, chances, rate):
