@@ -38,6 +38,7 @@ soak: $(VENV)/.dev
 	$(BIN)/python -m tests.simulation.run --seeds $(SEEDS)
 	$(BIN)/python -m tests.simulation.run --family cells --seeds $(SEEDS)
 	$(BIN)/python -m tests.simulation.run --family steps
+	$(BIN)/python -m tests.simulation.run --family melsec --seeds $(SEEDS)
 
 compat: $(VENV)/.dev
 	$(BIN)/python -m tests.compat.run $(ARGS)

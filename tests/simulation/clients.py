@@ -21,8 +21,11 @@ class ServerLink(Link):
     async def serve(self, user, nursery):
         for unit, client in enumerate(self._world.plant.clients, 1):
             if client.server == self.name:
-                nursery.start_soon(self._run_connection, user.use, ClientConnection(self._world, client, unit))
+                nursery.start_soon(self._run_connection, user.use, self.accept(client, unit))
         await trio.sleep_forever()
+
+    def accept(self, client, unit):
+        return ClientConnection(self._world, client, unit)
 
 
 class ClientConnection(Connection):
@@ -52,7 +55,10 @@ class ClientConnection(Connection):
             values.append(dice.choice((FITS, FITS, TOO_BIG)))
         self._ask = Ask(client, writes, values, now)
         self._world.history.asks.append(self._ask)
-        self._receive(self._xgt_request() if client.kind == "xgt" else self._modbus_request(self._ask))
+        self._receive(self._frame(self._ask))
+
+    def _frame(self, ask):
+        return self._xgt_request() if self._client.kind == "xgt" else self._modbus_request(ask)
 
     def _modbus_request(self, ask):
         if self._client.kind != "inverter":
@@ -73,6 +79,12 @@ class ClientConnection(Connection):
         ask, client, self._ask = self._ask, self._client, None
         assert ask, f"{self.peer} gets a reply that it did not ask for: {data.hex()}"
         ask.ended = now = self._world.agenda.now
+        self._note_reply(ask, data)
+        self._errors = (self._errors + 1) % client.tries if ask.error is not None else 0
+        self._world.at(now + (0.05 if self._errors else client.every), self._request)
+
+    def _note_reply(self, ask, data):
+        client = self._client
         if client.kind == "xgt":
             ask.stopped = bool(data[11] & 2)
             if any(data[26:28]):
@@ -83,5 +95,3 @@ class ClientConnection(Connection):
             ask.error = data[8]
         elif not ask.writes:
             ask.values = list(struct.unpack(">f" if client.kind == "inverter" else f">{len(ask.cells)}H", data[9:]))
-        self._errors = (self._errors + 1) % client.tries if ask.error is not None else 0
-        self._world.at(now + (0.05 if self._errors else client.every), self._request)

@@ -33,9 +33,9 @@ def duration(seconds):
 
 
 def _servers(plant):
-    for name, protocol, port in (("scada", "modbus-tcp", 5020), ("hmi", "xgt", 2004)):
-        if any(each.server == name for each in plant.clients):
-            yield f"[server.{name}]", {"protocol": protocol, "listen": f"127.0.0.1:{port}"}
+    servers = {each.server: each.server_keys for each in plant.clients}
+    for port, name in enumerate(sorted(servers, reverse=True), 5020):
+        yield f"[server.{name}]", servers[name] | {"listen": f"127.0.0.1:{port}"}
 
 
 def _members(plant, group):
@@ -55,10 +55,12 @@ def _devices(plant, when):
 
 def _device(station, when):
     line = station.line
-    link = {"serial": f"/simulated/{line.name}", "baud": line.baud} if line.baud else {"connect": line.name}
-    return link | {
+    host = f"udp://{line.name}" if line.udp else line.name
+    link = {"serial": f"/simulated/{line.name}", "baud": line.baud} if line.baud else {"connect": f"{host}:5000"}
+    return {
+        **link,
         "protocol": station.protocol,
-        "cpu": "xgk" if station.is_plc else None,
+        **station.keys,
         "unit": station.unit,
         "timeout": duration(line.timeout),
         "retries": station.retries,
@@ -82,14 +84,13 @@ def _routes(plant):
                 {"serve": f"{server}:hr{BLOCK_AT}", "from": station, "points": ["mode", "limit"]},
             ]
         else:
-            area = "D" if client.kind == "xgt" else "hr"
             routes = [
-                {"serve": f"{server}:{area}{each[0].at}", "from": str(each[0]), "count": len(each)}
+                {"serve": f"{server}:{client.served_as(each[0])}", "from": str(each[0]), "count": len(each)}
                 for each in (client.reads, client.writes)
                 if each
             ]
         for keys in routes:
-            yield "[[route]]", keys | {"unit": None if client.kind == "xgt" else unit}
+            yield "[[route]]", keys | {"unit": unit if client.has_unit else None}
 
 
 def _transfers(plant, when):

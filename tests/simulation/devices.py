@@ -72,6 +72,10 @@ class Device:
                     return "ignores"
         return None
 
+    def _says_no_answer_after(self, kind):
+        """How long whatever stands before the device waits, until it says that there was no answer; or 0."""
+        return self.station.line.gateway_wait
+
     def hear(self, request, trip, now, send):
         """Calls `send(reply, now)` later, if there is a reply."""
         station, fault, quirk = self.station, self._fault(now), self._quirk(trip, now)
@@ -79,9 +83,9 @@ class Device:
         trip.fair = quirk is None
 
         def lose():
-            if line.gateway_wait:
+            if wait := self._says_no_answer_after(kind):
                 trip.reply = "0B"
-                self._world.at(now + line.gateway_wait, lambda later: send(request.refusal(NO_ANSWER, False), later))
+                self._world.at(now + wait, lambda later: send(request.refusal(NO_ANSWER, False), later))
 
         is_deaf = kind in ("off", "restart", "hang") or (kind == "freeze" and self._free_at > now)
         if is_deaf or self._unlucky(now, "lossy", 0.3):
@@ -122,7 +126,7 @@ class Device:
         trip.stopped = self._kind(now) == "stop"
         if quirk == "ignores":
             return None
-        if not station.is_plc and self._unlucky(now, "busy"):  # XGT has no such answer.
+        if not station.is_plc and self._unlucky(now, "busy"):  # A PLC has no such answer.
             trip.reply = "busy"
             return request.refusal(BUSY, trip.stopped)
         if quirk == "refuses":

@@ -75,6 +75,14 @@ class Evidence:
             came = (trip for trip in came if row.source[0] in trip.cells and trip.value_of(row.source[0]) != NAN)
         return [trip for trip in came if not (trip.stopped and row.fails_on_stop)]
 
+    def completed_by(self, row, trip):
+        """The trip that completes this reading of the row's source, or None if it came to nothing."""
+        return trip
+
+    def mode_told(self, ask):
+        """The trips in which a PLC told its mode while a client's read was being served."""
+        return [each for each in self.reads[ask.cells[0]] if ask.sent <= each.ended <= ask.ended]
+
     def _copies(self, row):
         """The writes to any part of the row's target."""
         return sorted({trip for cell in row.target for trip in self.writes[cell]}, key=SENT)

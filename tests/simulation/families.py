@@ -9,6 +9,9 @@ from tests.simulation.cell import configuration as cell_configuration
 from tests.simulation.cell import generate as cell_generate
 from tests.simulation.cell import steps
 from tests.simulation.cell import world as cell_world
+from tests.simulation.melsec import generate as melsec_generate
+from tests.simulation.melsec import rules as melsec_rules
+from tests.simulation.melsec import world as melsec_world
 
 
 class Family(NamedTuple):
@@ -24,4 +27,7 @@ CELLS = Family(
     cell_generate.generate, cell_configuration.text, cell_world.simulate, cell_checker.check, cell_checker.RULES
 )
 STEPS = CELLS._replace(generate=steps.generate, simulate=steps.simulate)
-FAMILIES = {"plants": PLANTS, "cells": CELLS, "steps": STEPS}
+MELSEC = Family(
+    melsec_generate.generate, configuration.text, melsec_world.simulate, melsec_rules.check, melsec_rules.RULES
+)
+FAMILIES = {"plants": PLANTS, "cells": CELLS, "steps": STEPS, "melsec": MELSEC}

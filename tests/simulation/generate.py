@@ -17,12 +17,12 @@ _TRANSACTIONS = 300  # Periods are stretched until a run has about this many.
 
 def generate(seed):
     dice = random.Random(seed)
-    plant = _Drawing(dice).plant()
+    plant = Drawing(dice).plant()
     Upsets(dice, plant).draw()
     return plant
 
 
-class _Drawing:
+class Drawing:
     def __init__(self, dice):
         self.dice = dice
         self.bus = Line("bus", dice.choice((0.2, 0.2, 0.3, 0.5, 1.0)), dice.choice((9600, 9600, 19200, 38400)))
@@ -39,9 +39,7 @@ class _Drawing:
 
     def plant(self):
         dice = self.dice
-        plc = self.station(
-            "plc", dice.choice(("xgt", "xgt", "xgt", "cnet", "bus", "bus", "tcp", "pipelined", "gateway"))
-        )
+        plc = self.plc()
         places = [self.field] * 4 + ["tcp", "tcp", "pipelined"]
         drives = [self.station(f"drive{n}", dice.choice(places)) for n in range(dice.choice((1, 1, 1, 2, 2, 4)))]
         count = dice.choice((0, 0, 1, 1, 2, 3, 5, 7, 12))
@@ -65,6 +63,10 @@ class _Drawing:
         self.fit_periods(plant)
         return plant
 
+    def plc(self):
+        places = ("xgt", "xgt", "xgt", "cnet", "bus", "bus", "tcp", "pipelined", "gateway")
+        return self.station("plc", self.dice.choice(places))
+
     def station(self, name, place):
         dice = self.dice
         if place == "bus":
@@ -84,7 +86,7 @@ class _Drawing:
         return made
 
     def place(self, station, count, *, bits=False):
-        area = (("hr", "coil"), ("D", "M"))[station.is_plc][bits]
+        area = station.areas[bits]
         first = self._free[station, area] + self.dice.choice((0, 0, 0, 1, 7, 30))
         self._free[station, area] = first + count
         return cells(station.name, area, first, count)
@@ -134,18 +136,18 @@ class _Drawing:
 
     def command(self, plc, drive, kind, every):
         dice, at = self.dice, next(self._commands)
-        words, bits = ("D", "M") if plc.is_plc else ("hr", "coil")
+        words, bits = plc.areas
         if kind == "interlock":
             row = self.row(cells(plc.name, bits, at, 2), self.place(drive, 2, bits=True), every)
         elif kind == "float":
-            source = cells(plc.name, words, at, 2)[:: -1 if plc.is_plc else 1]  # An XGT has the low word first.
+            source = cells(plc.name, words, at, 2)[:: -1 if plc.is_plc else 1]  # A PLC has the low word first.
             row = self.row(source, cells(drive.name, "hr", SPEED, 2), every)
             row.on_fail, row.on_exit = dice.choice(("hold", "zero")), "hold"
         else:
             size = dice.choice((1, 1, 2, 4, 4))
             row = self.row(cells(plc.name, words, at, size), self.place(drive, size), every)
         row.command = row.on_change = True
-        row.fails_on_stop = plc.protocol == "xgt" and self.chance(0.7)
+        row.fails_on_stop = plc.tells_stop and self.chance(0.7)
         if kind == "parameter":
             row.changes_every, row.refresh = _STILL, 3600
             return
@@ -168,7 +170,7 @@ class _Drawing:
         if self.chance(0.35):  # Only a client ever asks this one.
             asked.append(self.station("panel", self.field))
         for station in asked:
-            area = "D" if station.is_plc else "hr"
+            area = station.areas[0]
             reads, writes = cells(station.name, area, 3000, dice.choice((1, 3))), cells(station.name, area, 3500, 1)
             seldom = self.chance(0.7 if station.name == "panel" else 0.1)
             client = Client("words", reads, writes, dice.uniform(12, 25) if seldom else dice.uniform(1, 3))

@@ -4,7 +4,8 @@ import math
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-BIT_AREAS = ("coil", "di", "M")
+# A MELSEC area is named by its letters and by the radix of its numbers, as a format code.
+BIT_AREAS = ("coil", "di", "M", "M:d", "L:d", "B:X", "X:X", "Y:X", "X:o", "Y:o")
 GUARD = 0.1
 # The holding registers of points/drive.csv and points/inverter.csv.
 SPEED, AMPS, FACTOR, MODE, LIMIT = 50, 900, 904, 910, 920
@@ -19,6 +20,9 @@ class Cell(NamedTuple):
 
     @property
     def address(self):
+        letters, _, radix = self.area.partition(":")
+        if radix:
+            return f"{letters}{self.at:{radix}}"
         return f"M{self.at // 16}.{self.at % 16:X}" if self.area == "M" else f"{self.area}{self.at}"
 
     def __str__(self):
@@ -31,13 +35,14 @@ def cells(station, area, first, count):
 
 @dataclass(eq=False)
 class Line:
-    """A serial line, or with no baud rate a TCP connection."""
+    """A serial line, or with no baud rate a TCP connection or a UDP socket."""
 
     name: str
     timeout: float
     baud: int = 0
     gateway_wait: float = 0.0  # A gateway says 0B when a unit behind it has been silent for this long.
     in_flight: int = 1
+    udp: bool = False
 
     def __post_init__(self):
         self.char_time = 10 / self.baud if self.baud else 0.0
@@ -48,7 +53,7 @@ class Line:
     @property
     def direct(self):
         """Whether it is a connection to the device itself, which ends when the device loses power."""
-        return not (self.baud or self.gateway_wait)
+        return not (self.baud or self.gateway_wait or self.udp)
 
 
 class Quirk(NamedTuple):
@@ -99,7 +104,21 @@ class Station:
 
     @property
     def is_plc(self):
-        return self.protocol.startswith("xgt")
+        return self.protocol.startswith(("xgt", "melsec"))
+
+    @property
+    def tells_stop(self):
+        return self.protocol in ("xgt", "melsec")
+
+    @property
+    def areas(self):
+        """Where its words and its bits are."""
+        return ("D", "M") if self.is_plc else ("hr", "coil")
+
+    @property
+    def keys(self):
+        """The settings that only its protocol has."""
+        return {"cpu": "xgk"} if self.is_plc else {}
 
 
 @dataclass(eq=False)
@@ -168,6 +187,18 @@ class Client:
     @property
     def server(self):
         return "hmi" if self.kind == "xgt" else "scada"
+
+    @property
+    def server_keys(self):
+        return {"protocol": "xgt" if self.kind == "xgt" else "modbus-tcp"}
+
+    @property
+    def has_unit(self):
+        return self.kind != "xgt"
+
+    def served_as(self, cell):
+        """The address under which the server shows a plain word."""
+        return f"{'D' if self.kind == 'xgt' else 'hr'}{cell.at}"
 
 
 @dataclass

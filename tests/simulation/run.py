@@ -92,7 +92,8 @@ def main():
         "--family",
         choices=FAMILIES,
         default="plants",
-        help="cells have handshakes, second addresses, logins and kills; steps has each upset at each step of those",
+        help="cells have handshakes, second addresses, logins and kills; steps has each upset at each step of those; "
+        "melsec has plants with Mitsubishi PLCs",
     )
     add("--seeds", type=int, help="how many plants; by default 300, or all the steps")
     add("--first", type=int, default=1, help="the first seed")

@@ -8,7 +8,7 @@ from tests.simulation import bounds
 from tests.simulation.evidence import between, first_from, last_before, overlapping
 from tests.simulation.frames import BUSY
 
-_MAX_WAIT = 5.0  # A client's request that is queued for longer is refused.
+MAX_WAIT = 5.0  # A client's request that is queued for longer is refused.
 
 
 class Lapse(NamedTuple):
@@ -137,11 +137,11 @@ def _clients_not_served(seen):
         name, end = ask.client.station, min(ask.ended, seen.stop)
         line = seen.plant.stations[name].line
         seen.counts["requests of clients"] += 1
-        if end - ask.sent > _MAX_WAIT + line.t + bounds.taken(seen, line, ask.sent, end):
+        if end - ask.sent > MAX_WAIT + line.t + bounds.taken(seen, line, ask.sent, end):
             yield Lapse(3, ask.sent, f"the client waits for longer than max_wait and its tries: {ask}")
         if ask.served or ask.ended >= seen.stop or _is_its_own_doing(seen, ask, end):
             continue
-        if ask.error == BUSY and (seen.plant.full or bounds.taken(seen, line, ask.sent, end) > _MAX_WAIT - line.t):
+        if ask.error == BUSY and (seen.plant.full or bounds.taken(seen, line, ask.sent, end) > MAX_WAIT - line.t):
             continue
         trouble = max(overlapping(seen.troubles(ask.cells), 0, end), key=lambda each: each.end, default=None)
         if trouble and ask.sent <= trouble.end:

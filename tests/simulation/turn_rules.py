@@ -69,14 +69,15 @@ def commands_go_first(seen):
     for row in (each for each in seen.plant.rows if each.command and each.kind == "plain"):
         source, target, (since, until) = row.source[0], row.target[0], seen.life(row)
         for before, trip in itertools.pairwise(between(seen.gives(row), since, until - 1)):
-            if trip.value_of(source) == before.value_of(source):
+            if trip.value_of(source) == before.value_of(source) or not (last := seen.completed_by(row, trip)):
                 continue
+            came = last.ended
             left = min(write.sent if (write := first_from(seen.writes[target], trip.ended)) else math.inf, until)
-            is_sure = not spans.touches(seen.once(_upsets)[trip.station.line], trip.sent, trip.ended)
-            if is_sure and not trip.after_failure and _is_calm(seen, target, trip.ended, left):
+            is_sure = not spans.touches(seen.once(_upsets)[trip.station.line], trip.sent, came)
+            if is_sure and not trip.after_failure and _is_calm(seen, target, came, left):
                 seen.counts["commands on a calm line"] += 1
-                if why := _hold_up(seen, seen.plant.line_of(target), trip.ended, left, _may_precede_a_write):
-                    yield trip.ended, f"the command {row} waits until {left:.3f}; {why}"
+                if why := _hold_up(seen, seen.plant.line_of(target), came, left, _may_precede_a_write):
+                    yield came, f"the command {row} waits until {left:.3f}; {why}"
 
 
 def _of_its_poll(seen, row):

@@ -101,7 +101,7 @@ class Upsets:
         kinds += [] if line.gateway_wait else ["stall", "stall", "freeze"]
         kinds += ["hang"] * 3 if line.direct else []
         kinds += ["hiccup"] * (4 if line.in_flight > 1 else 1) if line.direct else []
-        kinds += ["stop"] * 5 if station.protocol == "xgt" else []
+        kinds += ["stop"] * 5 if station.tells_stop else []
         kinds += ["nan"] * 5 if any(row.kind == "float" for row in self.sourced_from(station)) else []
         kind, lasts = dice.choice(kinds), dice.choice((0.05, 0.5, 2, 6, 6, 15)) * dice.uniform(0.6, 1.4)
         if kind in ("stall", "freeze"):

@@ -144,7 +144,7 @@ def _exit_values(seen, row, when):
 def p9_no_false_news(seen):
     for ask in seen.history.asks:
         if ask.client.kind == "xgt" and ask.served:
-            trips = [each for each in seen.reads[ask.cells[0]] if ask.sent <= each.ended <= ask.ended]
+            trips = seen.mode_told(ask)
             seen.counts["reads of a stopped PLC"] += any(each.stopped for each in trips)
             if trips and all(each.stopped != ask.stopped for each in trips):
                 route = "a whole-unit route" if ask.client.whole_unit else "a mapped route"

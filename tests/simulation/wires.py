@@ -29,8 +29,11 @@ class WireLink(DialledLink):
             await trio.sleep(self.world.dice.choice((0, DIALLING_IN_VAIN)))
             raise LinkError(f"cannot connect to {self.spec}")
         self.outages[-1][1] = trio.current_time()
-        self.connection = WireConnection(self)
+        self.connection = self.connect()
         return self.connection
+
+    def connect(self):
+        return WireConnection(self)
 
 
 class WireConnection(Connection):
@@ -60,11 +63,15 @@ class WireConnection(Connection):
         unit = unit_of(devices[0].station.protocol, data)
         return next(each for each in devices if each.station.unit == unit)
 
+    def _parse(self, data):
+        device = self._addressee(data)
+        return device, PARSERS[device.station.protocol](device.station.name, data)
+
     def send(self, data):
         if self.closed:
             return
-        now, line, device = self._world.agenda.now, self._line, self._addressee(data)
-        request = PARSERS[device.station.protocol](device.station.name, data)
+        now, line = self._world.agenda.now, self._line
+        device, request = self._parse(data)
         heard = now + len(data) * line.char_time + line.silence
         due = heard + request.reply_size * line.char_time + line.timeout
         trip = Trip(device.station, request.cells, request.values is not None, request.values, now, due)
