@@ -9,7 +9,20 @@ import pytest
 from tests.fakes import FakeModbus, FakePlc
 from tests.rig import PANEL, ROOT, SCADA, STORE, device, route
 
-COMMANDS = ["import", "run", "check", "demo", "read", "write", "scan", "identify", "pulse", "console", "profiles"]
+COMMANDS = [
+    "import",
+    "run",
+    "check",
+    "demo",
+    "read",
+    "write",
+    "scan",
+    "identify",
+    "pulse",
+    "console",
+    "profiles",
+    "user",
+]
 
 
 async def test_help_and_version(rig):
