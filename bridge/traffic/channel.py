@@ -384,8 +384,11 @@ class Channel:
             self._admission.may_have_restarted()
         lost = Fault(Cause.OFFLINE, f"lost {self.spec.link} ({reason})")
         # A write of several steps cannot go on: what it has read or written so far may not have survived a restart.
+        # But where every timeout ends the connection, one lost reply to its read must not make it fail.
+        may_start_over = reason == NO_REPLY and self.spec.driver.reconnects_on_timeout
         for job in [job for job in self.queue.begun if job.steps]:
-            completion.withdraw(job, lost)
+            if not (may_start_over and job.start_over()):
+                completion.withdraw(job, lost)
         for job in in_flight:
             if job.steps:
                 completion.finish(job, lost)

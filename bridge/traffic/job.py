@@ -124,6 +124,7 @@ class Job:
     bad: Fault | None = None  # what was wrong with the reply that came, if one did
     ambiguous: bool = False  # a reply has come for this try, but it may be an earlier request's
     attempts: int = 0  # failed tries of the present exchange
+    restarts: int = 0  # how often its steps have begun again, on a new connection
     ambiguities: int = 0  # tries that ended with an ambiguous reply
     garbled: int = 0  # frames with a bad checksum that came during this try
     epoch: int = 0  # How many writes had been queued for its unit. Only reads with the same count are joined.
@@ -175,6 +176,15 @@ class Job:
             result = end.value
         acknowledged = self.steps and self.order.device.options.ack_broadcast
         return _BROADCAST if broadcast and not (result or acknowledged) else result
+
+    def start_over(self) -> bool:
+        """Begin a write again, if it has only read so far and was about to repeat a read. Returns whether it does."""
+        order = self.order
+        if self.begun or order.unit.login or not self.attempts or self.restarts >= order.device.options.retries:
+            return False
+        self.steps = order.device.driver.write(order.changes[0])
+        self.exchange, self.restarts = next(self.steps), self.restarts + 1
+        return True
 
     @property
     def patience(self) -> float:
