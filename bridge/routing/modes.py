@@ -1,11 +1,12 @@
 """Tracks which of a server's PLCs are not in RUN, so that the server's replies can pass that mode on."""
 
 from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 
 from bridge.devices.base import Condition, Device
 from bridge.steps import Caller, Done, Step, constant, sequence
 from bridge.traffic.device import WireDevice
-from protocols.model import Fault, Outcome, Result
+from protocols.model import Cause, Fault, Outcome, Result
 
 Plan = Callable[[Caller, Callable[[Outcome], None]], None]
 _WORST_FIRST = ("error", "stop", "debug")
@@ -38,53 +39,60 @@ class Modes:
         return self._halted
 
     def ask_all(self, max_age: float) -> Step:
-        """A step that brings every PLC's mode up to date.
+        """A step that brings every PLC's mode up to date. One that fails does not keep the others from being asked.
 
-        It fails if a PLC does not answer, since nobody may then say RUN, unless one is known not to be in RUN anyway.
+        It fails if a PLC does not tell, since nobody may then say RUN, unless one is known not to be in RUN anyway.
         """
-        ask = sequence([self._asker(plc, max_age) for plc in self._all])
+        askers = [self._asker(plc, max_age) for plc in self._all]
 
         def run(caller: Caller, done: Done) -> None:
-            ask(caller, lambda result: done(b"" if self.halted() else result))
+            faults: list[Fault] = []
+
+            def ask(step: Step, caller: Caller, go_on: Done) -> None:
+                def take(result: Result) -> None:
+                    if isinstance(result, Fault):
+                        faults.append(Fault(Cause.DEVICE, result.detail))
+                    go_on(b"")
+
+                step(caller, take)
+
+            ask_each = sequence([partial(ask, step) for step in askers])
+            ask_each(caller, lambda _: done(faults[0] if faults and not self.halted() else b""))
 
         return run
 
     @staticmethod
     def _asker(plc: WireDevice, max_age: float) -> Step:
         """A PLC whose replies tell its mode is given any harmless read. Even a refusal tells it."""
-        if not plc.spec.driver.tells_mode:
-            return _asking([plc], max_age, must_answer=True)
-        if not (read := plc.spec.keep_alive_read):
-            return constant(b"")
-        step = plc.reader(None, read, max_age)
-
-        def run(caller: Caller, done: Done) -> None:
-            step(caller, lambda result: done(result if isinstance(result, Fault) and not result.is_refusal else b""))
-
-        return run
+        if read_mode := plc.mode_reader(max_age):
+            return read_mode
+        read = plc.spec.keep_alive_read
+        return _tolerant(plc.reader(None, read, max_age), must_answer=True) if read else constant(b"")
 
     @staticmethod
     def worst(modes: Iterable[str]) -> str | None:
         return min(modes, key=_WORST_FIRST.index, default=None)
 
 
+def _tolerant(step: Step, *, must_answer: bool) -> Step:
+    """The step without its data. A refusal is no failure, and neither is silence unless it `must_answer`."""
+
+    def run(caller: Caller, done: Done) -> None:
+        def take(result: Result) -> None:
+            done(result if must_answer and isinstance(result, Fault) and not result.is_refusal else b"")
+
+        step(caller, take)
+
+    return run
+
+
 def _asking(plcs: Sequence[Device], max_age: float, *, must_answer: bool) -> Step:
     """A PLC that refuses to tell its mode has none to pass on, and its values are served all the same."""
-
-    def ask(step: Step) -> Step:
-        def run(caller: Caller, done: Done) -> None:
-            def take(result: Result) -> None:
-                done(result if must_answer and isinstance(result, Fault) and not result.is_refusal else b"")
-
-            step(caller, take)
-
-        return run
-
-    return sequence([ask(step) for plc in plcs if (step := plc.mode_reader(max_age))])
+    return sequence([_tolerant(step, must_answer=must_answer) for plc in plcs if (step := plc.mode_reader(max_age))])
 
 
 def then_modes(plan: Plan, plcs: Sequence[Device], max_age: float) -> Plan:
-    """For a reply that holds no values. A write neither waits for the mode, nor fails with it."""
+    """For a reply that holds no values. A write is sent before the mode is read, and does not fail with it."""
     ask = _asking(plcs, max_age, must_answer=False)
 
     def run(caller: Caller, done: Callable[[Outcome], None]) -> None:
