@@ -27,11 +27,10 @@ class MelsecNotation(Notation):
 
     def parse(self, text: str) -> Address:
         spelled = text.strip().upper()
-        found = _ADDRESS.fullmatch(spelled)
-        if not found:
-            for pattern, advice in _LEFT_OUT:
-                if re.fullmatch(rf"(?:{pattern})(?:\.\w+)?", spelled, re.ASCII):
-                    raise ValueError(f"{text!r}: {advice}")
+        for pattern, advice in _LEFT_OUT:  # These come first, since LC0 would be taken for an L with a bad number.
+            if re.fullmatch(rf"(?:{pattern})(?:\.\w+)?", spelled, re.ASCII):
+                raise ValueError(f"{text!r}: {advice}")
+        if not (found := _ADDRESS.fullmatch(spelled)):
             raise ValueError(f"{text!r} is not a MELSEC address; write a word like D100, a bit like M10 or D100.A")
         digits, name, number, bit = found.groups()
         device = DEVICES[name]

@@ -2,7 +2,7 @@
 
 import attrs
 
-from protocols.model import Area
+from protocols.model import Area, Read
 
 DIALECT = "melsec"
 POINTS = 1 << 24  # A device number has three bytes.
@@ -45,6 +45,7 @@ DEVICES = (
 BY_CODE = {device.code: device for device in DEVICES.values()}
 BY_AREA = {device.area: device for device in DEVICES.values()}
 AREAS = {name: device.area for name, device in DEVICES.items()}
+STATE = Read(AREAS["SD"], 203 * 16, 16)  # SD203 tells RUN from STOP.
 
 
 @attrs.frozen

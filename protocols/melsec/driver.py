@@ -9,7 +9,7 @@ import attrs
 
 from protocols import bits
 from protocols.adapter import ClientCodec, Driver, Exchange, Identity, Notation, Steps
-from protocols.melsec import frames, scattered
+from protocols.melsec import devices, frames, scattered
 from protocols.melsec.addresses import MelsecNotation
 from protocols.melsec.client import MelsecClient, bits_of, data_of
 from protocols.melsec.devices import AREAS, BY_AREA, CPU_HINT, DIALECT, FAMILIES, MAX_RANDOM_READS, MAX_WORDS, POINTS
@@ -18,8 +18,8 @@ from protocols.options import choice, duration, integer, key
 from protocols.switching import Effect
 
 _TIMER_STEP = 0.25
-_FX5_RANDOM_READS = 123  # An FX5-ENET module takes no more. The CPU's own port would take the usual number.
-_STATE = Read(AREAS["SD"], 203 * 16, 16)
+# An FX5-ENET module takes no more than these. The CPU's own port would take the usual numbers.
+_FX5_RANDOM_READS, _FX5_WRITTEN_WORDS = 123, 949
 _STATES = {0: "run", 2: "stop", 3: "pause"}
 _CPU_TYPE = struct.pack("<HH", frames.CPU_TYPE, 0)
 _PAST_THE_END = Fault(Cause.ADDRESS, "the range runs past the last device number that a frame can carry")
@@ -86,7 +86,9 @@ class MelsecDriver(Driver):
         return MelsecClient(self.route, round(self.timer / _TIMER_STEP), numbered=self.numbered)
 
     def capacity(self, area: Area, writing: bool) -> int:
-        return FAMILIES[self.cpu].max_bits if area.grain == 1 else MAX_WORDS * 16
+        if area.grain == 1:
+            return FAMILIES[self.cpu].max_bits
+        return (_FX5_WRITTEN_WORDS if writing and self.cpu == "fx5" else MAX_WORDS) * 16
 
     def wire_size(self, body_size: int) -> int:
         return (frames.HEADER_4E if self.numbered else frames.HEADER_3E) + body_size
@@ -157,7 +159,7 @@ class MelsecDriver(Driver):
 
     @property
     def mode_read(self) -> Read:
-        return _STATE
+        return devices.STATE
 
     def mode_of(self, data: bytes) -> str:
         """In PAUSE the program stands still too, so only RUN counts as running."""
@@ -167,12 +169,12 @@ class MelsecDriver(Driver):
         """Only what `identify` asks is passed, so that no client can send a remote RUN, STOP or reset."""
         if message.body == _CPU_TYPE:
             return Exchange(message.body, partial(data_of, 18), 20)
-        state = self.read(_STATE)
+        state = self.read(devices.STATE)
         return state if message.body == state.body else super().native(message)
 
     def identify(self) -> Generator[Native, Result, Identity | Fault]:
         # The built-in ports of Q and L refuse to tell their type, so a read comes first.
-        state = yield Native(DIALECT, self.read(_STATE).body, writes=False)
+        state = yield Native(DIALECT, self.read(devices.STATE).body, writes=False)
         if isinstance(state, Fault) and not state.is_refusal:
             return state
         model = yield Native(DIALECT, _CPU_TYPE, writes=False)

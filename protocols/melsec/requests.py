@@ -17,7 +17,6 @@ BLOCK_READ, BLOCK_WRITE = 0x0406, 0x1406
 _REMOTE_CONTROL = range(0x1001, 0x1007)
 _MAX_BLOCKS = 120
 _MAX_ECHO = 960
-_SD203 = Read(devices.AREAS["SD"], 203 * 16, 16)  # the CPU's state
 
 Operations = tuple[Read | Write, ...]
 
@@ -215,7 +214,7 @@ def _decode(body: bytes, family: CpuFamily) -> MelsecRequest:
     operations = parse(fields)
     fields.end()
     bit_count = operations[0].size if command == frames.READ and fields.in_bits else 0
-    asks_mode = operations == (_SD203,)
+    asks_mode = operations == (devices.STATE,)
     return MelsecRequest(None, body, operations, asks_mode=asks_mode, command=command, bit_count=bit_count)
 
 

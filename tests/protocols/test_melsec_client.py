@@ -13,7 +13,7 @@ from bridge.settings.checks.busload import plan_links
 from bridge.settings.load import load
 from bridge.status.statistics import snapshot
 from tests.fake_melsec import SD203, FakeMelsec
-from tests.fakes import FakePlc, in_pieces, instead, late
+from tests.fakes import FakePlc, in_pieces, instead, late, lost
 from tests.rig import PANEL, ROOT, SCADA, device, route, server, table, together, transfer, until
 from tests.wire import Failed, hx, xgt, xgt_read, xgt_write
 
@@ -89,6 +89,41 @@ async def test_over_udp_a_reply_that_comes_late_or_twice_shifts_no_value(rig, vi
         plc.script = [lambda reply, delays=first: [(each, reply) for each in delays], lambda reply: [(0.6, reply)]]
         assert [await scada.read(at) for at in range(3)] == [expected, [101], [102]]
     assert (await rig.shell("read plc:D0 960")).endswith("1059")
+
+
+@pytest.mark.parametrize("frame", ["3e", "4e"])
+@pytest.mark.parametrize("answered", [0, 1])
+async def test_one_lost_read_does_not_fail_a_write_to_bits_of_words(rig, plc, virtual_time, frame, answered):
+    await rig.start(SCADA, melsec(frame=frame), route("scada:coil0", "plc:D0.F", 2))
+    scada = await rig.connect()
+    await scada.ask("01 0000 0002")
+    plc.put("D", 0, 1, 2)
+    plc.script = [instead(bytes)] * answered + [lost]
+    assert await scada.ask("0F 0000 0002 01 03") == hx("0F 0000 0002") and plc.get("D", 0, 2) == [0x8001, 3]
+    plc.mute = True
+    assert await scada.ask("0F 0000 0002 01 00") == hx("8F 0B")
+
+
+async def test_a_long_write_fits_an_fx5_enet_module(rig, plc, virtual_time):
+    plc.max_words = 949
+    await rig.start(STORE, melsec(), transfer("store:hr0", "plc:D0", 960))
+    await rig.shell("write store:hr959 7")
+    await trio.sleep(2)
+    assert plc.get("D", 959) == [7]
+
+
+async def test_a_server_says_run_only_if_every_plc_does_and_stop_if_any_does(rig, virtual_time):
+    plcs = [await rig.listen(f"p{at}", FakeMelsec()) for at in range(2)]
+    devices = [device(f"p{at}", "melsec", cpu="q") for at in range(2)]
+    await rig.start(server("hmi", "melsec", cpu="q"), *devices, route("hmi:D0", "p0:D0"), route("hmi:D1", "p1:D0"))
+    hmi, ask, head = await rig.connect("hmi"), "5000 00FFFF0300 0C00 1000" + SD203.hex(), "D000 00FFFF0300"
+    for code in (0xC056, 0xC05E):
+        for sick, well in (plcs, plcs[::-1]):
+            sick.refuses, well.refuses = {0x0401: code}, {}
+            for state, reply in ((2, "0400 0000 0200"), (0, "0B00 5EC0 00FFFF0300 0104 0000")):
+                well.put("SD", 203, state)
+                await trio.sleep(12)
+                await hmi.expect(ask, head + reply)
 
 
 async def test_silence_and_refusals_say_what_to_set(rig, plc, virtual_time):
