@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 PIP = $(BIN)/python -m pip --disable-pip-version-check install --quiet -c constraints.txt
 
-.PHONY: demo test second-stack lint fuzz mutate soak compat bench deb clean
+.PHONY: demo test second-stack codemirror lint fuzz mutate soak compat bench deb clean
 
 demo: $(VENV)/.run
 	$(BIN)/fieldbridge demo $(ARGS)
@@ -15,6 +15,10 @@ test: $(VENV)/.dev
 # The OPC UA client that shares no code with the server. Without it, `make test` skips its tests.
 second-stack:
 	cd tests/opcua/second_stack && npm ci --silent
+
+# The page's editor library. The bundle is committed, so that installing needs no npm.
+codemirror:
+	cd vendor/codemirror && npm ci --silent && node build.js
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

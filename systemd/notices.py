@@ -11,6 +11,8 @@ version 3 or later.
 That licence and the GNU General Public License, to which it adds, are beside this file as LGPL-3 and GPL-3.
 The library is unchanged, and its source is {INSTALLED_AT}/asyncua. You may change it or replace it there."""
 
+CODEMIRROR_LICENCES = "bridge/web/static/codemirror-LICENSE.txt"
+
 
 def licence_files(library: Distribution) -> list[str]:
     return [
@@ -32,6 +34,8 @@ def main(own_licence: str, folder: str) -> None:
             metadata = [f"{INSTALLED_AT}/{file}" for file in library.files or () if file.name == "METADATA"]
             for path in licence_files(library) or metadata:
                 print(f"  {path}")
+    print(f"\nThe page's editor, {INSTALLED_AT}/bridge/web/static/codemirror.js, is built from these packages.\n")
+    print(Path(folder, CODEMIRROR_LICENCES).read_text(encoding="utf-8"))
 
 
 if __name__ == "__main__":
