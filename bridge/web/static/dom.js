@@ -34,7 +34,11 @@ function patch(parent, wanted) {
   while (parent.childNodes.length > wanted.length) parent.lastChild.remove();
 }
 
-export const fill = (id, ...children) => patch(byId(id), [...make("div", "", ...children).childNodes]);
+// `target` is an element or its id. A kept node keeps its old listeners, so listen on the target instead.
+export function fill(target, ...children) {
+  patch(typeof target === "string" ? byId(target) : target, [...make("div", "", ...children).childNodes]);
+}
+
 export const pill = (tone, text = tone) => make("span", `pill ${tone}`, text);
 export const dot = (tone) => having(make("span", `dot ${tone}`), { role: "img", "aria-label": tone });
 export const note = (text) => make("p", "dim note", text);

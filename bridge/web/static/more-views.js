@@ -1,0 +1,2 @@
+// The views beside the overview, in the order of their tabs. Each script calls addView.
+
