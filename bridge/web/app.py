@@ -21,17 +21,14 @@ from bridge.observe.encoding import as_json
 from bridge.observe.health import Record
 from bridge.status import services, statistics
 from bridge.web import metrics, overview, points
+from bridge.web.calls import GuardedRoute
+from bridge.web.headers import HEADERS
 from bridge.web.search import BadQuery
 from bridge.web.settings import WebSpec
 from bridge.web.single_flight import SingleFlight
 from bridge.web.trends import Trends
 
 _TYPES = {"html": "text/html", "css": "text/css", "js": "text/javascript"}
-_HEADERS = {
-    "Content-Security-Policy": "default-src 'self'; img-src data:; frame-ancestors 'none'",
-    "X-Content-Type-Options": "nosniff",
-    "Cache-Control": "no-store",
-}
 
 
 def _host_is_ours(header: str, spec: WebSpec) -> bool:
@@ -48,7 +45,7 @@ class _Pieces(Response):
     """A response that is sent piece by piece, since joining a large body would stall the traffic."""
 
     def __init__(self, pieces: list[bytes], media_type: str) -> None:
-        super().__init__(media_type=media_type, headers=_HEADERS | {"Content-Length": str(sum(map(len, pieces)))})
+        super().__init__(media_type=media_type, headers=HEADERS | {"Content-Length": str(sum(map(len, pieces)))})
         self._pieces = pieces
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
@@ -69,7 +66,13 @@ def _static_files() -> dict[str, tuple[bytes, str]]:
 
 
 def _refusal(request: Request, error: Exception) -> Response:
-    return PlainTextResponse(f"{error}.\n", 400, _HEADERS)
+    return PlainTextResponse(f"{error}.\n", 400, HEADERS)
+
+
+def guarded_routes(bridge: Bridge) -> list[GuardedRoute]:
+    """They exist only with `users_file`. They are made once, so what they remember outlives reloads."""
+    routes: list[GuardedRoute] = []
+    return routes
 
 
 def make_app(spec: WebSpec, bridge: Bridge, history: Iterable[dict[str, Any]], trends: Trends) -> ASGIApp:
@@ -80,7 +83,7 @@ def make_app(spec: WebSpec, bridge: Bridge, history: Iterable[dict[str, Any]], t
 
     async def static(request: Request) -> Response:
         content, kind = contents[request.scope["path"]]
-        return Response(content, media_type=kind, headers=_HEADERS)
+        return Response(content, media_type=kind, headers=HEADERS)
 
     @SingleFlight
     async def status_text() -> bytes:
@@ -105,22 +108,22 @@ def make_app(spec: WebSpec, bridge: Bridge, history: Iterable[dict[str, Any]], t
         return bool(down), await as_json(verdict | services.summaries(bridge))
 
     async def status(request: Request) -> Response:
-        return Response(await status_text(), media_type="application/json", headers=_HEADERS)
+        return Response(await status_text(), media_type="application/json", headers=HEADERS)
 
     async def point_values(request: Request) -> Response:
         async with one_at_a_time:
             text = await as_json(await points.answer(bridge.points, trends, request.query_params))
-        return Response(text, media_type="application/json", headers=_HEADERS)
+        return Response(text, media_type="application/json", headers=HEADERS)
 
     async def page(request: Request) -> Response:
         async with one_at_a_time:
             text = await as_json(await overview.answer(bridge, request.query_params) | {"history": list(history)})
-        return Response(text, media_type="application/json", headers=_HEADERS)
+        return Response(text, media_type="application/json", headers=HEADERS)
 
     async def healthz(request: Request) -> Response:
         degraded, text = await health()
         return Response(
-            text, 503 if degraded and "strict" in request.query_params else 200, _HEADERS, "application/json"
+            text, 503 if degraded and "strict" in request.query_params else 200, HEADERS, "application/json"
         )
 
     async def exposition(request: Request) -> Response:
