@@ -46,13 +46,25 @@ def load_context(cert: str, key: str, ca: str | None, *, listens: bool) -> ssl.S
             context.load_default_certs()
     except OSError as error:
         raise OptionError("tls_ca", f"{ca} holds no PEM certificate ({explain(error)})") from None
+    _load_own(context, cert, key)
+    return context
+
+
+def server_context(cert: str, key: str) -> ssl.SSLContext:
+    """For a server that asks its clients for no certificate. Raises OptionError."""
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    context.minimum_version = ssl.TLSVersion.TLSv1_2
+    _load_own(context, cert, key)
+    return context
+
+
+def _load_own(context: ssl.SSLContext, cert: str, key: str) -> None:
     try:
         context.load_cert_chain(cert, key, _no_password)
     except OSError as error:
         raise OptionError(
             "tls_cert", f"give a PEM certificate and the key that belongs to it ({explain(error)})"
         ) from None
-    return context
 
 
 def check(cert: str, key: str, ca: str, *, listens: bool) -> str:

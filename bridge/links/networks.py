@@ -20,3 +20,10 @@ def within(host: str | None, networks: tuple[Network, ...] | None) -> bool:
         return True
     address = ipaddress.ip_address(host) if host else None
     return address is not None and any(address in each for each in networks)
+
+
+def is_loopback(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host == "localhost"

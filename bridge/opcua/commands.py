@@ -11,8 +11,9 @@ import trio
 
 from bridge import storage
 from bridge.console.syntax import Call, CommandError, ConsoleCommand, invalid
+from bridge.links.self_signed import MAX_FILE
 from bridge.observe.logs import printable
-from bridge.opcua.trust import MAX_FILE, Certificate, Folder, keep_refused, parse_file
+from bridge.opcua.trust import Certificate, Folder, keep_refused, parse_file
 
 _SHORTEST = 6
 

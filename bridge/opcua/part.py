@@ -1,7 +1,6 @@
 """What [opcua] and [[expose]] add to a bridge."""
 
 import importlib.util
-import ipaddress
 import os
 from functools import partial
 from typing import Any, Self
@@ -10,6 +9,7 @@ import attrs
 
 from bridge.daemon.runtime import Bridge
 from bridge.files.problems import Section
+from bridge.links.networks import is_loopback
 from bridge.links.spec import LinkSpec
 from bridge.observe.wording import first_few
 from bridge.opcua import certificates
@@ -22,13 +22,6 @@ from bridge.users import file as users
 from protocols.options import OptionError, show_duration
 
 _NOT_INSTALLED = "[opcua] needs the library asyncua, which is not installed; run pip install 'fieldbridge[opcua]'"
-
-
-def _is_loopback(host: str) -> bool:
-    try:
-        return ipaddress.ip_address(host).is_loopback
-    except ValueError:
-        return host == "localhost"
 
 
 def _check_files(section: Section, settings: ServerSettings) -> None:
@@ -50,7 +43,7 @@ def _warn_of_access(section: Section, settings: ServerSettings) -> None:
     if settings.anonymous == "none" and not settings.users_file:
         advice = 'add users_file and run fieldbridge user add, or set anonymous = "read"'
         section.warn(None, f"no client can log in to the OPC UA server; {advice}")
-    if "none" in settings.security and settings.anonymous == "write" and not _is_loopback(settings.listen.host):
+    if "none" in settings.security and settings.anonymous == "write" and not is_loopback(settings.listen.host):
         why = f'with security "none", anyone who reaches {settings.listen} can write'
         section.warn("anonymous", f'anonymous: {why}; remove "none", or set anonymous = "read"')
 

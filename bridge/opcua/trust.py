@@ -19,10 +19,10 @@ from cryptography.hazmat.primitives.asymmetric import rsa
 from cryptography.hazmat.primitives.serialization import Encoding
 
 from bridge import storage
+from bridge.links.self_signed import KEY_BITS, MAX_FILE
 from bridge.observe.logs import printable
 
-KEY_BITS = range(2048, 4097)
-MAX_FILE, MAX_CERTIFICATE = 256 * 1024, 16 * 1024
+MAX_CERTIFICATE = 16 * 1024
 MAX_REJECTED = 100
 # A clock that shows an earlier time has never been set. It must not shut out every client of a box with no battery.
 CLOCK_IS_SET = datetime(2025, 1, 1, tzinfo=UTC)
