@@ -1,4 +1,4 @@
-"""The HTTP routes. All are read-only, and none causes device traffic."""
+"""The HTTP routes. Those made here need no login: they are read-only, and cause no device traffic."""
 
 import ipaddress
 import socket
@@ -9,7 +9,7 @@ from typing import Any
 import trio
 from starlette.applications import Starlette
 from starlette.requests import Request
-from starlette.responses import PlainTextResponse, Response
+from starlette.responses import PlainTextResponse, RedirectResponse, Response
 from starlette.routing import Route
 from starlette.types import ASGIApp, Receive, Scope, Send
 
@@ -22,6 +22,7 @@ from bridge.observe.health import Record
 from bridge.status import services, statistics
 from bridge.web import metrics, overview, points
 from bridge.web.calls import GuardedRoute
+from bridge.web.guard import Guard, no_logins
 from bridge.web.headers import HEADERS
 from bridge.web.search import BadQuery
 from bridge.web.settings import WebSpec
@@ -75,7 +76,9 @@ def guarded_routes(bridge: Bridge) -> list[GuardedRoute]:
     return routes
 
 
-def make_app(spec: WebSpec, bridge: Bridge, history: Iterable[dict[str, Any]], trends: Trends) -> ASGIApp:
+def make_app(
+    spec: WebSpec, bridge: Bridge, history: Iterable[dict[str, Any]], trends: Trends, guard: Guard | None
+) -> ASGIApp:
     contents = _static_files()
     # This bounds the memory that answers take. It is apart from the lock of `render_snapshot`, so that the page need
     # not wait for a large scrape of the metrics, which takes seconds.
@@ -132,6 +135,7 @@ def make_app(spec: WebSpec, bridge: Bridge, history: Iterable[dict[str, Any]], t
     routes = [Route("/api/status", status), Route("/healthz", healthz), Route("/metrics", exposition)]
     routes += [Route("/api/points", point_values), Route("/api/page", page)]
     routes += [Route(path, static) for path in contents]
+    routes += guard.routes if guard else [Route("/api/session", no_logins)]
     inner = Starlette(routes=routes, exception_handlers={BadQuery: _refusal})
 
     async def guarded(scope: Scope, receive: Receive, send: Send) -> None:
@@ -141,6 +145,8 @@ def make_app(spec: WebSpec, bridge: Bridge, history: Iterable[dict[str, Any]], t
                 app = PlainTextResponse("This address is not in allow.\n", 403)
             elif not _host_is_ours(Request(scope).headers.get("host", ""), spec):
                 app = PlainTextResponse("Unknown host name; add it to hosts in [web].\n", 400)
+            elif spec.tls_cert and scope["scheme"] != "https":
+                app = RedirectResponse(Request(scope).url.replace(scheme="https"), 307, HEADERS)
         await app(scope, receive, send)
 
     return guarded

@@ -3,6 +3,8 @@
 import logging
 import math
 import socket
+import ssl
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
@@ -19,6 +21,7 @@ from bridge.observe.descriptors import connection_limit
 log = logging.getLogger(__name__)
 MAX_CLIENTS = 32
 _SILENCE = 10  # seconds after which a client that does not read its answer is dropped
+_TLS_HANDSHAKE = b"\x16"  # the first byte that a TLS client sends
 _GRACE = 0.2  # seconds in which a new client must make its request, if others are waiting to connect
 
 
@@ -27,6 +30,14 @@ class _HttpClient:
     sock: trio.socket.SocketType
     idle_since: float
     scope: trio.CancelScope = attrs.Factory(trio.CancelScope)
+    posts: int = 0  # the POST requests that are being answered
+    is_leaving: bool = False
+
+    def dismiss(self) -> None:
+        """A POST may be the very reload that ends this server, so it gets its answer first."""
+        self.is_leaving = True
+        if not self.posts:
+            self.hang_up()
 
     def hang_up(self) -> None:
         self.scope.cancel()
@@ -34,9 +45,16 @@ class _HttpClient:
             self.sock.shutdown(socket.SHUT_RDWR)  # Hypercorn shields its sending from cancellation
 
 
+async def _speaks_tls(sock: trio.socket.SocketType) -> bool:
+    """Someone who types the address without https:// is served too, though only with a redirection."""
+    with trio.move_on_after(_SILENCE), suppress(OSError):
+        return await sock.recv(1, socket.MSG_PEEK) == _TLS_HANDSHAKE
+    return False
+
+
 class Clients:
-    def __init__(self, app: Any) -> None:
-        self._app = app
+    def __init__(self, app: Any, tls: Callable[[], ssl.SSLContext | None]) -> None:
+        self._app, self._tls = app, tls
         self._clients: set[_HttpClient] = set()
         self._config = Config()
         self._config.include_server_header = False
@@ -59,7 +77,7 @@ class Clients:
                         nursery.start_soon(self._serve_client, client)
         finally:
             for client in self._clients:
-                client.hang_up()
+                client.dismiss()
 
     async def _make_room(self) -> None:
         while len(self._clients) >= connection_limit(MAX_CLIENTS):
@@ -70,16 +88,31 @@ class Clients:
 
     async def _serve_client(self, client: _HttpClient) -> None:
         async def app(scope: Any, receive: Any, send: Any) -> None:
+            async def receive_body() -> Any:
+                # A client that is slow with its body must not keep the others out.
+                client.idle_since = trio.current_time()
+                try:
+                    return await receive()
+                finally:
+                    client.idle_since = math.inf
+
+            is_post = scope.get("method") == "POST"
             client.idle_since = math.inf
+            client.posts += is_post
             try:
-                await self._app(scope, receive, send)
+                await self._app(scope, receive_body if is_post else receive, send)
             finally:
                 client.idle_since = trio.current_time()
+                client.posts -= is_post
+                if client.is_leaving:
+                    client.dismiss()
 
         try:
             with client.sock, client.scope:
                 client.sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT, _SILENCE * 1000)
                 stream: Any = trio.SocketStream(client.sock)
+                if (context := self._tls()) and await _speaks_tls(client.sock):
+                    stream = trio.SSLStream(stream, context, server_side=True, https_compatible=True)
                 await TCPServer(ASGIWrapper(app), self._config, WorkerContext(None), ConnectionState({}), stream).run()
         except Exception:  # one client must not take the others with it
             log.exception("%s: internal error; please report it", "web")

@@ -1,6 +1,7 @@
 """What [web] adds to a bridge."""
 
 from functools import partial
+from ssl import SSLContext
 from typing import Self
 
 import attrs
@@ -9,11 +10,14 @@ from bridge.daemon.runtime import Bridge
 from bridge.links.spec import LinkSpec
 from bridge.settings.part import Draft, Part, Services
 from bridge.web.settings import WebSpec
+from bridge.web.web_files import WebFiles
 
 
 @attrs.frozen
 class WebPart(Part):
     spec: WebSpec
+    files: WebFiles
+    tls: SSLContext | None = attrs.field(eq=False)  # None too while the certificate is yet to be made.
 
     @classmethod
     def read(cls, draft: Draft) -> Self | None:
@@ -25,9 +29,15 @@ class WebPart(Part):
             return None
         draft.claims.append(("the web page", LinkSpec(listen=spec.listen), section))
         draft.watch_routes = True
-        return cls(spec)
+        files = WebFiles.of(spec, draft.file.document.path.parent)
+        return cls(spec, files, files.check(section))
 
     def services(self, bridge: Bridge) -> Services:
         from bridge.web.server import Web  # here, so that `check` loads no web server
 
-        return {self.spec: partial(Web, self.spec, bridge)}
+        def renewed() -> SSLContext | None:
+            part = bridge.config.parts[WebPart]
+            assert isinstance(part, WebPart)
+            return part.tls
+
+        return {self.spec: partial(Web, self.spec, bridge, self.files, renewed)}

@@ -4,6 +4,8 @@ import logging
 import socket
 import time
 from collections import deque
+from collections.abc import Callable
+from ssl import SSLContext
 from typing import Any
 
 import trio
@@ -13,18 +15,30 @@ from bridge.links import sockets
 from bridge.loop.pacing import SharedPace
 from bridge.observe.health import Health
 from bridge.settings.part import Service
-from bridge.web.app import make_app
+from bridge.web.app import guarded_routes, make_app
 from bridge.web.clients import Clients
+from bridge.web.guard import Guard
+from bridge.web.sessions import Sessions
 from bridge.web.settings import WebSpec
 from bridge.web.trends import Trends
+from bridge.web.web_files import WebFiles
 
 log = logging.getLogger(__name__)
 SAMPLE_EVERY, SAMPLES = 2.0, 150
 
 
 class Web(Service):
-    def __init__(self, spec: WebSpec, bridge: Bridge) -> None:
-        self._spec, self._bridge = spec, bridge
+    def __init__(
+        self, spec: WebSpec, bridge: Bridge, files: WebFiles, renewed: Callable[[], SSLContext | None]
+    ) -> None:
+        """`renewed` gives the certificate as the configuration in force has read it."""
+        self._spec, self._bridge, self._files, self._renewed = spec, bridge, files, renewed
+        self._tls: SSLContext | None = None
+        self._guard: Guard | None = None
+        if files.users_file:
+            # Taking over the guard of the server that this one replaces keeps people logged in.
+            guards = (each._guard for each in bridge.services.values() if isinstance(each, Web))
+            self._guard = next(guards, None) or Guard(Sessions(files.users_file), guarded_routes(bridge))
         self._history: deque[dict[str, Any]] = deque(maxlen=SAMPLES)
         self._trends = Trends()
         self._sockets: list[socket.socket] = []
@@ -34,6 +48,12 @@ class Web(Service):
 
     async def prepare(self) -> None:
         self._addresses = await sockets.look_up(self._spec.listen)
+        self._tls = await trio.to_thread.run_sync(self._files.make_tls, self._spec.listen.host)
+
+    def follow(self) -> None:
+        self._tls = self._renewed() or self._tls
+        if self._guard and self._files.users_file:
+            self._guard.sessions.use(self._files.users_file)
 
     def claim(self) -> None:
         self._sockets = sockets.bind(self._spec.listen, self._addresses)
@@ -46,13 +66,14 @@ class Web(Service):
             self._sockets.pop().close()
 
     def start(self, nursery: trio.Nursery) -> None:
-        log.info("%s: the status page is at http://%s/", "web", self._spec.listen)
+        log.info("%s: the status page is at %s://%s/", "web", "https" if self._tls else "http", self._spec.listen)
         nursery.start_soon(self._serve)
         nursery.start_soon(self._sample)
         nursery.start_soon(self._trends.follow, self._bridge.points)
 
     async def _serve(self) -> None:
-        clients = Clients(make_app(self._spec, self._bridge, self._history, self._trends))
+        app = make_app(self._spec, self._bridge, self._history, self._trends, self._guard)
+        clients = Clients(app, lambda: self._tls)
         try:
             while True:
                 await self._claimed.wait()
@@ -67,7 +88,8 @@ class Web(Service):
             try:
                 async with trio.open_nursery() as nursery:
                     for listener in self._sockets:
-                        nursery.start_soon(clients.accept, listener, nursery)
+                        # Clients run in the nursery of the bridge, since a reload that one asks for may end ours.
+                        nursery.start_soon(clients.accept, listener, self._bridge.nursery)
             except Exception:  # the page must never take the bridge with it
                 log.exception("%s: the web server failed, and starts again", "web")
             await trio.sleep(1)

@@ -2,9 +2,10 @@
 
 import attrs
 
-from bridge.links.networks import Network, network
+from bridge.links.files import file_name
+from bridge.links.networks import Network, is_loopback, network
 from bridge.links.spec import Endpoint, endpoint
-from protocols.options import boolean, key, listed, text
+from protocols.options import OptionError, boolean, key, listed, text
 
 
 def _web_endpoint(value: object) -> Endpoint:
@@ -21,3 +22,18 @@ class WebSpec:
     allow: tuple[Network, ...] | None = key(listed(network), None)
     hosts: tuple[str, ...] = key(listed(lambda value: text(value).lower()), ())
     point_metrics: bool = key(boolean, False)
+    users_file: str | None = key(file_name, None)
+    tls_cert: str | None = key(file_name, None)
+    tls_key: str | None = key(file_name, None)
+
+    def __attrs_post_init__(self) -> None:
+        if self.tls_cert and not self.tls_key:
+            raise OptionError("tls_cert", "add tls_key too")
+        if self.tls_key and not self.tls_cert:
+            raise OptionError("tls_key", "add tls_cert too")
+        if self.users_file and not self.tls_cert and not is_loopback(self.listen.host):
+            raise OptionError(
+                "users_file",
+                f"a login at {self.listen} needs TLS, or passwords could be read on the network; add tls_cert = "
+                '"web-cert.pem" and tls_key = "web-key.pem", and the bridge makes these files as it starts',
+            )
