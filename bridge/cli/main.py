@@ -185,6 +185,20 @@ def demo(seconds: float | None, devices: bool) -> None:
     _run(run_devices if devices else run_demo, seconds)
 
 
+@main.command()
+@_file
+@click.option("--seconds", type=click.FloatRange(0), help="Stop after this long, not at Ctrl-C.")
+def simulate(file: Path, seconds: float | None) -> None:
+    """Play the devices of FILE, so that it can be tried at a desk.
+
+    Loopback addresses are served as they stand. For other links, a copy of FILE is written that uses loopback ports
+    and pseudo-terminals.
+    """
+    from bridge.cli.simulate import run
+
+    _run(run.simulate, file, seconds)
+
+
 @main.command(epilog=_URLS)
 @click.argument("url")
 @click.argument("address", required=False)
