@@ -21,6 +21,13 @@ def clock(when: float) -> str:
     return time.strftime("%H:%M:%S", time.localtime(when)) + f".{int(when % 1 * 1000):03}"
 
 
+def traceable(bridge: Bridge) -> dict[str, str]:
+    """For each name that a user may trace, the name that its frames carry."""
+    specs = [spec for channel in bridge.channels.values() for spec in channel.units.devices]
+    groups = {spec.member.group: spec.name for spec in specs if spec.member}
+    return groups | {name: name for name in (*bridge.servers, *(spec.name for spec in specs))}
+
+
 class TraceCommand:
     def __init__(self, bridge: Bridge) -> None:
         self._bridge = bridge
@@ -33,8 +40,7 @@ class TraceCommand:
 
     async def _trace(self, call: Call) -> None:
         links = [channel.units.devices for channel in self._bridge.channels.values()]
-        names = {spec.member.group: spec.name for specs in links for spec in specs if spec.member}
-        names |= {name: name for name in (*self._bridge.servers, *(spec.name for specs in links for spec in specs))}
+        names = traceable(self._bridge)
         wanted = [own for name, own in names.items() if not call.words or fold(name) == fold(call.words[0])]
         titles = {tuple(spec.name for spec in specs): title(specs) for specs in links if len(specs) > 3}
         if call.words and not wanted:

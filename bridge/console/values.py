@@ -7,6 +7,7 @@ from functools import partial
 
 import trio
 
+from bridge.console.addresses import ask, read_address
 from bridge.console.syntax import Call, CommandError, ConsoleCommand, invalid, parsed
 from bridge.console.traffic import BOUNDED, clock
 from bridge.daemon.runtime import Bridge
@@ -15,11 +16,11 @@ from bridge.points import named
 from bridge.points.reading import Reading
 from bridge.points.writes import WriteRefused, any_writable
 from bridge.settings.places import Directory
-from bridge.steps import PATIENCE, Caller, Step, next_tick, perform
+from bridge.steps import next_tick
 from bridge.values import kinds, text
 from bridge.values.points import Point, fold
 from bridge.values.typed import MAX_COUNT, TypedAddress, is_value, wrote
-from protocols.model import Cause, Fault
+from protocols.model import Fault
 from protocols.options import Parser, integer, period
 
 _TYPED: dict[str, Parser[object]] = {
@@ -36,6 +37,12 @@ _MOST_COMPLETIONS = 200
 class Failed(CommandError):
     def __init__(self, detail: str) -> None:
         super().__init__(f"Failed: {detail}")
+
+
+def _succeeded(result: bytes | Fault) -> bytes:
+    if isinstance(result, Fault):
+        raise Failed(result.detail)
+    return result
 
 
 class Values:
@@ -91,12 +98,6 @@ class Values:
         parse = partial(TypedAddress.parse, notation, kind=kind, swap=swap, encoding=call.options.get("encoding", ""))
         return parsed(parse, place.partition(":")[2]), rest
 
-    async def _perform(self, step: Step) -> bytes:
-        result = await perform(step, Caller("console", deadline=trio.current_time() + PATIENCE))
-        if isinstance(result, Fault) and result.cause is not Cause.UNANSWERED:
-            raise Failed(result.detail)
-        return result if isinstance(result, bytes) else b""
-
     async def _warn(self, call: Call, typed: TypedAddress, count: int) -> None:
         if warning := typed.warning(count):
             await call.out.text(f"warning: {warning}")
@@ -115,8 +116,8 @@ class Values:
         count = parsed(integer(1, MAX_COUNT), " ".join(rest) or 1)
         if warn:
             await self._warn(call, typed, count)
-        step = self._bridge.device(name).reader(call.options.get("unit"), parsed(typed.read, count))
-        return typed.rows(await self._perform(step), count)
+        data = await read_address(self._bridge, name, call.options.get("unit"), parsed(typed.read, count), "console")
+        return typed.rows(_succeeded(data), count)
 
     async def _by_name(self, call: Call, points: list[Point]) -> list[tuple[str, Reading]]:
         """Each reading, with the name that it is shown by."""
@@ -176,7 +177,7 @@ class Values:
         typed = parsed(typed.for_writing, values)
         step = self._bridge.device(name).writer(unit, parsed(typed.write, values))
         await self._warn(call, typed, len(values))
-        await self._perform(step)
+        _succeeded(await ask(step, "console"))
         await call.out.text(wrote(typed.written(values), place + typed.settled()))
 
     async def _line(self, call: Call, *, warn: bool) -> str:

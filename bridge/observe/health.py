@@ -48,6 +48,12 @@ class Health:
         if self.state != state:
             self.state, self.since = state, time.time()
 
+    def zero(self) -> None:
+        self.seconds = 0.0
+        self.latencies = [0] * len(self.latencies)
+        self.errors.clear()
+        self.troubles.clear()
+
     def record(self, seconds: float) -> None:
         self.seconds += seconds
         self.latencies[bisect_left(LATENCY_BOUNDS, seconds)] += 1

@@ -119,6 +119,14 @@ class Channel:
     def address(self) -> Endpoint | None:
         return self._connector.address
 
+    def zero_counters(self) -> None:
+        self.health.zero()
+        if self._connector.failover:
+            self._connector.failover.choice.changes = 0
+        for unit in self.units.known.values():
+            unit.health.zero()
+            unit.cache_hits = unit.shared_reads = 0
+
     @property
     def address_changes(self) -> int | None:
         """It is None unless the device has several addresses."""

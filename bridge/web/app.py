@@ -20,7 +20,7 @@ from bridge.loop.pacing import SharedPace, paced
 from bridge.observe.encoding import as_json
 from bridge.observe.health import Record
 from bridge.status import services, statistics
-from bridge.web import metrics, overview, points
+from bridge.web import counters, frames, metrics, overview, points, reading, writing
 from bridge.web.calls import GuardedRoute
 from bridge.web.guard import Guard, no_logins
 from bridge.web.headers import HEADERS
@@ -72,7 +72,8 @@ def _refusal(request: Request, error: Exception) -> Response:
 
 def guarded_routes(bridge: Bridge) -> list[GuardedRoute]:
     """They exist only with `users_file`. They are made once, so what they remember outlives reloads."""
-    routes: list[GuardedRoute] = []
+    routes = reading.routes(bridge) + writing.routes(bridge)
+    routes += frames.routes(bridge) + counters.routes(bridge)
     return routes
 
 
