@@ -70,7 +70,7 @@ def _point_row(reading: Reading) -> Record:
         "error": reading.fault and reading.fault.detail,
         "unit": point.unit,
         "writable": point.writable,
-        "states": point.states.listed if point.states else None,
+        "states": list(point.states.listed.values()) if point.states else [],
     }
 
 
