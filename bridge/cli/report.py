@@ -3,13 +3,13 @@
 import sys
 from collections.abc import Iterable
 
-from bridge.cli import layout, plan, point_list, waits
+from bridge.cli import plan, waits
 from bridge.devices.mapping import RangeKeys
 from bridge.devices.spec import DeviceSpec
 from bridge.observe.columns import aligned
 from bridge.observe.logs import printable
 from bridge.routing.spec import RouteKeys, RouteSpec
-from bridge.settings import maps
+from bridge.settings import layout_list, maps, point_list
 from bridge.settings.config import Config
 from bridge.settings.describe import ROUTE_COLUMNS, TRANSFER_COLUMNS, Describer
 from bridge.transfers.spec import TransferKeys, TransferSpec
@@ -22,7 +22,7 @@ def _as_written(specs: list[RouteSpec] | list[TransferSpec]) -> Iterable[RangeKe
 
 def print_map(config: Config, table: str) -> None:
     if table == "layout":
-        text = layout.write(config)
+        text = layout_list.write(config)
     elif table == "points":
         text = point_list.write(config)
     elif table == "transfers" or (table == "auto" and config.transfers and not config.routes):

@@ -7,8 +7,9 @@ import struct
 import pytest
 import trio
 
-from bridge.cli import layout, report
+from bridge.cli import report
 from bridge.files.problems import BadFile
+from bridge.settings import layout_list
 from bridge.settings.load import load
 from tests.fakes import FakeModbus, FakePlc
 from tests.rig import SCADA, device, route, transfer
@@ -239,7 +240,7 @@ def test_lost_digits_get_a_warning(tmp_path, row, words):
 
 def test_the_layout_lists_the_far_side(tmp_path):
     copy = transfer("meter", "plc:D1000", points=["run", "heat"], stride=50, status="plc:M100.0")
-    rows = list(csv.DictReader(io.StringIO(layout.write(loaded(tmp_path, copy, units="2-3")))))
+    rows = list(csv.DictReader(io.StringIO(layout_list.write(loaded(tmp_path, copy, units="2-3")))))
     assert [[row[name] for name in ("name", "address", "type", "unit", "order", "status")] for row in rows[2:]] == [
         ["meter3:run", "plc:D1100", "u16", "", "", "plc:M100.2"],
         ["meter3:heat", "plc:D1102", "f32", "°C", "CDAB", "plc:M100.2"],

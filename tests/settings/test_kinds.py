@@ -6,11 +6,10 @@ import struct
 
 import pytest
 
-from bridge.cli import layout, point_list
 from bridge.files.problems import BadFile
 from bridge.mqtt import payloads
 from bridge.points.writes import WriteRefused, check_values
-from bridge.settings import maps
+from bridge.settings import layout_list, maps, point_list
 from bridge.settings.load import load
 from bridge.transfers.spec import TransferKeys
 from bridge.transfers.transfer import meaning
@@ -47,7 +46,7 @@ def test_the_list_of_points_loads_back_the_same(tmp_path):
 
 def test_a_block_holds_plain_types_and_its_layout_ends_in_the_new_columns(tmp_path):
     config = loaded(tmp_path, transfer("d", "plc:D0", 'as_encoding = "cp949"'))
-    _, *rows = csv.reader(io.StringIO(layout.write(config)))
+    _, *rows = csv.reader(io.StringIO(layout_list.write(config)))
     assert [(row[1], row[2], *row[-2:]) for row in rows] == [
         ("plc:D0", "string(8)", "cp949", ""),
         ("plc:D4", "f64", "", ""),

@@ -8,9 +8,9 @@ import attrs
 import openpyxl
 import pytest
 
-from bridge.cli import point_list
 from bridge.devices.spec import Member
 from bridge.files.problems import BadFile
+from bridge.settings import point_list
 from bridge.settings.load import load
 from protocols import registry
 from protocols.modbus.adapters import TCP, TcpDriver

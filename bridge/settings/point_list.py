@@ -2,6 +2,7 @@
 
 import csv
 import io
+from collections.abc import Iterator, Sequence
 from fractions import Fraction
 
 import attrs
@@ -16,7 +17,7 @@ from protocols.adapter import Notation
 _COLUMNS = "device name address type swap scale offset scale_from invalid unit writable comment encoding states"
 
 
-def _address(point: Point, notation: Notation) -> str:
+def address_of(point: Point, notation: Notation) -> str:
     if point.address.is_bit or not (width := point.layout.width):
         return notation.format(point.address)
     bit = attrs.evolve(point.address, is_bit=True)
@@ -39,7 +40,7 @@ def _swap(point: Point) -> str:
 def _cells(point: Point, notation: Notation) -> list[str | Fraction]:
     return [
         point.name,
-        _address(point, notation),
+        address_of(point, notation),
         point.layout.kind,
         _swap(point),
         point.scale if point.scale != 1 else "",
@@ -54,11 +55,14 @@ def _cells(point: Point, notation: Notation) -> list[str | Fraction]:
     ]
 
 
-def write(config: Config) -> str:
-    out = io.StringIO()
-    writer = csv.writer(out)
-    writer.writerow(_COLUMNS.split())
+def rows(config: Config) -> Iterator[Sequence[str]]:
+    yield _COLUMNS.split()
     for name, spec in config.devices.items():
         for point in spec.points:
-            writer.writerow(maps.show_cell(cell) for cell in (name, *_cells(point, spec.notation)))
+            yield [maps.show_cell(cell) for cell in (name, *_cells(point, spec.notation))]
+
+
+def write(config: Config) -> str:
+    out = io.StringIO()
+    csv.writer(out).writerows(rows(config))
     return out.getvalue()

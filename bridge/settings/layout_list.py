@@ -2,7 +2,7 @@
 
 import csv
 import io
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from bridge.routing.spec import RouteSpec
 from bridge.settings.config import Config
@@ -28,7 +28,7 @@ COLUMNS = (
 )
 
 
-def _order(layout: Layout) -> str:
+def order_name(layout: Layout) -> str:
     if layout.is_text:
         return text_order(layout)
     if layout.size <= 16:
@@ -51,7 +51,7 @@ def _records(spec: RouteSpec | TransferSpec) -> Iterator[dict[str, object]]:
         "address": far.text,
         "type": "u16" if layout.kind == "bool" and not layout.width else layout.kind,
         "unit": near.point.unit,
-        "order": _order(layout),
+        "order": order_name(layout),
         "access": "read" if reads else "write",
         "scale": spec.keys.scale if is_scalable and spec.keys.scale != 1 else "",
         "offset": spec.keys.offset if is_scalable and spec.keys.offset else "",
@@ -65,11 +65,14 @@ def _records(spec: RouteSpec | TransferSpec) -> Iterator[dict[str, object]]:
         yield record | {"status": spec.status.text if spec.status else ""}
 
 
-def write(config: Config) -> str:
-    out = io.StringIO()
-    writer = csv.writer(out)
-    writer.writerow(COLUMNS)
+def rows(config: Config) -> Iterator[Sequence[str]]:
+    yield COLUMNS
     specs: list[RouteSpec | TransferSpec] = [*config.routes, *config.transfers]
     for record in (record for spec in specs for record in _records(spec)):
-        writer.writerow(show_cell(record.get(name, "")) for name in COLUMNS)
+        yield [show_cell(record.get(name, "")) for name in COLUMNS]
+
+
+def write(config: Config) -> str:
+    out = io.StringIO()
+    csv.writer(out).writerows(rows(config))
     return out.getvalue()
