@@ -33,6 +33,10 @@ class LatestValue:
         else:
             self._fault, self._data, self._given = None, result, given
 
+    @property
+    def data(self) -> bytes | None:
+        return self._data
+
     def reading(self) -> Reading:
         age = trio.current_time() - self._given
         if self._data is None:

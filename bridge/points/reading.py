@@ -109,5 +109,9 @@ class PolledPoint(Protocol):
     @property
     def point(self) -> Point: ...
 
+    @property
+    def data(self) -> bytes | None:
+        """What the device last gave for the point's reads, undecoded."""
+
     def reading(self) -> Reading:
         """What `PointStore.latest` gives for it."""

@@ -40,7 +40,7 @@ class Route:
     `end` is 0 for a whole-unit route, which passes every address on unchanged.
     """
 
-    __slots__ = ("clamped", "device", "end", "seen", "spec", "start", "watched")
+    __slots__ = ("clamped", "device", "end", "raw", "seen", "spec", "start", "watched")
 
     def __init__(self, spec: RouteSpec, device: Device, *, watched: bool) -> None:
         """`watched` says that a status page shows the values last seen, so reads must record them."""
@@ -51,6 +51,7 @@ class Route:
         self.end = self.start + spec.count * spec.target_width if spec.target.address else 0
         self.clamped = 0
         self.seen: tuple[float, Read, bytes] | None = None  # The last read: its time, its server range and its data.
+        self.raw = b""  # If the route converts, this is the device's data from which `seen` was made.
 
     def source_of(self, start: int, size: int) -> Read:
         """The read on the device that serves a range on the server. It is widened to whole values."""
@@ -73,6 +74,7 @@ class Route:
             if isinstance(result, Fault):
                 return result
             skipped = (served.start - self.start) % conversion.target.size
+            self.raw = data
             self.seen = (
                 time.time(),
                 Read(served.area, served.start - skipped, conversion.target.width or len(result) * 8),

@@ -82,6 +82,10 @@ class Transfers:
             kept = SpanIndex((each.writer.span, None) for each in rows)
             assert not any(kept.overlapping(each.span) for each in exit_writers), "on_exit would hit a running row"
 
+    @property
+    def signals(self) -> list[StatusWriter | Heartbeat]:
+        return [*self._statuses.values(), *self._heartbeats.values()]
+
     def writes_to(self, machine: Machine) -> bool:
         return any(key[1] == machine for key in self._targets)
 

@@ -174,6 +174,8 @@ class Heartbeat:
     def __init__(self, spec: TransferSpec, target: TargetDevice, outbox: Outbox) -> None:
         self._spec, self.target, self._outbox = spec, target, outbox
         self._origin, self._count = trio.current_time(), 0
+        self.confirmed: int | None = None  # The last count that the target has confirmed.
+        self.fault: Fault | None = None  # Why its last write failed, if it did.
         self._state = _BeatState.IDLE
         self._isolation = Isolation()
         self._alarm = Alarm(outbox.nursery, partial(outbox.flush_soon, self))
@@ -185,6 +187,11 @@ class Heartbeat:
         self._spec, self.target = spec, target
         if is_retimed:
             self._alarm.by(next_tick(self._origin, self.period))
+
+    @property
+    def place(self) -> Place:
+        assert self._spec.heartbeat
+        return self._spec.heartbeat
 
     def close(self) -> None:
         self._state = _BeatState.CLOSED
@@ -201,14 +208,16 @@ class Heartbeat:
     def act(self, now: float) -> None:
         self._alarm.by(next_tick(self._origin, self.period))
         if self._state in (_BeatState.IDLE, _BeatState.FAILED):
-            assert self._spec.heartbeat
             self._count += 1
             self._state = _BeatState.SENDING
-            write = self._spec.heartbeat.write(16, bits.to_bytes(self._count, 16))
+            write = self.place.write(16, bits.to_bytes(self._count, 16))
             kind = self._spec.cycle, "heartbeat", self._isolation.group
             self._outbox.post(self, self.target.device, write, kind, self._ended)
 
     def _ended(self, fault: Fault | None, now: float) -> None:
+        self.fault = fault
+        if not fault:
+            self.confirmed = self._count & 0xFFFF
         if self._state is not _BeatState.CLOSED:
             self._state = _BeatState.FAILED if fault else _BeatState.IDLE
         self._isolation.note(fault, self.target.condition.heard, now)

@@ -246,6 +246,11 @@ class Transfer:
     # Consequences
 
     @property
+    def raw(self) -> bytes | None:
+        """What the source gave, before conversion, if its last read succeeded."""
+        return self._last if isinstance(self._last, bytes) else None
+
+    @property
     def fresh_until(self) -> float:
         return self._copy.fresh_until(self.target.condition.heard)
 
