@@ -20,7 +20,7 @@ from bridge.loop.pacing import SharedPace, paced
 from bridge.observe.encoding import as_json
 from bridge.observe.health import Record
 from bridge.status import services, statistics
-from bridge.web import counters, frames, metrics, overview, points, reading, writing
+from bridge.web import counters, frames, metrics, overview, page_routes, points, reading, writing
 from bridge.web.calls import GuardedRoute
 from bridge.web.guard import Guard, no_logins
 from bridge.web.headers import HEADERS
@@ -121,7 +121,8 @@ def make_app(
 
     async def page(request: Request) -> Response:
         async with one_at_a_time:
-            text = await as_json(await overview.answer(bridge, request.query_params) | {"history": list(history)})
+            now = await overview.answer(bridge, trends, request.query_params)
+            text = await as_json(now | {"history": list(history)})
         return Response(text, media_type="application/json", headers=HEADERS)
 
     async def healthz(request: Request) -> Response:
@@ -134,7 +135,7 @@ def make_app(
         return _Pieces(await metrics_text(), "text/plain; version=0.0.4")
 
     routes = [Route("/api/status", status), Route("/healthz", healthz), Route("/metrics", exposition)]
-    routes += [Route("/api/points", point_values), Route("/api/page", page)]
+    routes += [Route("/api/points", point_values), Route("/api/page", page), *page_routes.routes(bridge, trends)]
     routes += [Route(path, static) for path in contents]
     routes += guard.routes if guard else [Route("/api/session", no_logins)]
     inner = Starlette(routes=routes, exception_handlers={BadQuery: _refusal})

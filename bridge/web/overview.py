@@ -1,18 +1,24 @@
 """The answer of /api/page: the snapshot, cut down to the rows that the page shows."""
 
+import socket
+from collections import defaultdict
 from collections.abc import Mapping
+from itertools import compress
 
 from bridge.daemon.runtime import Bridge
-from bridge.loop.pacing import paced
+from bridge.loop.pacing import SharedPace, paced
 from bridge.observe.health import Record
-from bridge.routing.spec import RouteSpec
 from bridge.settings.describe import Describer
 from bridge.status import statistics
-from bridge.transfers.spec import TransferSpec
 from bridge.transfers.transfer import NOT_RUNNING
+from bridge.web import listings
+from bridge.web.ends import End, signal
+from bridge.web.finder import Finder
 from bridge.web.search import Search, limit
+from bridge.web.trends import Trends
 
 _ROWS, _FEW = 20, 3
+_LISTS = ("causes", "devices", "points", "unpolled", "signals", "routes", "transfers", "handshakes")
 _OF_LINK = ("name", "title", "protocol", "link", "state", "queue", "bus_load", "every", "cycle", "skipped")
 _OF_ADDRESS = ("address", "address_changes")
 _TROUBLE_TONES = ("down", "stopped")
@@ -53,33 +59,45 @@ async def _devices(links: list[Record], search: Search, most: int) -> Record:
     return {"links": found, "cells": cells, "device_count": sum(len(link["members"]) for link in links)}
 
 
-def _text(spec: RouteSpec | TransferSpec) -> str:
-    return f"{spec.source.text} {spec.source.name}: {spec.target.text} {spec.keys.name} {spec.keys.comment}"
+async def _handshakes(rows: list[Record], finder: Finder) -> list[Record]:
+    bits: dict[str, list[End]] = defaultdict(list)
+    pace = SharedPace()
+    for spec in finder.config.handshakes:
+        await pace()
+        bits[spec.trigger.text] += map(signal, spec.places)
+    fits = await paced(rows, lambda row: finder.finds(row["name"], bits[row["trigger"]]))
+    return list(compress(rows, fits))
 
 
-async def answer(bridge: Bridge, query: Mapping[str, str]) -> Record:
+async def answer(bridge: Bridge, trends: Trends, query: Mapping[str, str]) -> Record:
     search = Search(query.get("q", ""))
-    most = {name: limit(query, name) or _ROWS for name in ("causes", "devices", "routes", "transfers", "handshakes")}
-    describer, transfers = Describer(bridge.config), statistics.copiers(bridge)
-    served = [(route, each.spec.notation) for each in bridge.servers.values() for route in each.router.routes]
+    most = {name: limit(query, name) or _ROWS for name in _LISTS}
+    describer, finder = Describer(bridge.config), await Finder.of(bridge.config, search)
     now = await statistics.snapshot(bridge, routes=0, rows=False)
-    routes = await search.among(served, lambda each: _text(each[0].spec))
-    specs = await search.among(transfers, _text)
-    handshakes = await search.among(now["handshakes"], lambda each: f"{each['name']} {each['trigger']}")
+    handshakes = await _handshakes(now["handshakes"], finder)
+    points, bad_points = await listings.polled(bridge, finder, trends, most["points"])
+    lists = {
+        "causes": (now["causes"][: most["causes"]], len(now["causes"])),
+        "routes": await listings.routes(bridge, finder, describer, most["routes"]),
+        "transfers": await listings.transfers(bridge, finder, describer, most["transfers"]),
+        "signals": await listings.signals(bridge, finder, most["signals"]),
+        "points": points,
+        "unpolled": await listings.unpolled(bridge, finder, most["unpolled"]),
+    }
     del now["edges"]
     return (
         now
         | await _devices(now["links"], search, most["devices"])
+        | {name: rows for name, (rows, _) in lists.items()}
         | {
+            "box": socket.gethostname(),
             "builtins": [each for each in now["builtins"] if search.finds(f"{each['name']}: {each['protocol']}")],
             "builtin_count": len(now["builtins"]),
-            "causes": now["causes"][: most["causes"]],
-            "routes": await paced(routes[: most["routes"]], lambda each: statistics.route_row(*each, describer)),
-            "transfers": await paced(
-                specs[: most["transfers"]], lambda spec: statistics.transfer_row(spec, transfers[spec], describer)
-            ),
             "handshakes": handshakes[: most["handshakes"]],
             "handshake_count": len(handshakes),
-            "matched": {"causes": len(now["causes"]), "routes": len(routes), "transfers": len(specs)},
+            "point_count": len(bridge.points.polled()),
+            "bad_points": bad_points,
+            "trend_every": trends.every,
+            "matched": {name: count for name, (_, count) in lists.items()},
         }
     )

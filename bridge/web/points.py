@@ -7,6 +7,7 @@ from bridge.observe.health import Record
 from bridge.observe.wording import utc_stamp
 from bridge.points.reading import PolledPoint
 from bridge.points.store import PointStore
+from bridge.values.points import Point
 from bridge.web.search import Search, limit
 from bridge.web.trends import Trends
 
@@ -31,6 +32,12 @@ def reading(polled: PolledPoint) -> Record:
     if isinstance(latest.value, int) and abs(latest.value) > _EXACT_IN_JAVASCRIPT:
         record["digits"] = str(latest.value)
     return record
+
+
+def unpolled(device: str, point: Point) -> Record:
+    """The fields of `reading` for a point that has no latest value. /api/points never lists one."""
+    labels = {"device": device, "name": point.name, "unit": point.unit, "comment": point.comment}
+    return labels | {"value": None, "time": None, "age": None, "quality": "not_polled"}
 
 
 def _searched_text(polled: PolledPoint) -> str:

@@ -22,20 +22,29 @@ def limit(query: Mapping[str, str], name: str) -> int | None:
     return int(text)
 
 
+def searchable(text: str) -> str:
+    return f" {fold(text)}"
+
+
+def occurs(word: str, text: str) -> bool:
+    """`text` is what `searchable` gave."""
+    return (f" {word}" if ":" in word[1:] else word) in text
+
+
 class Search:
     """Every word must occur. One with a colon must begin a word, so that `meter1:` finds that device and no other."""
 
     def __init__(self, text: str) -> None:
         if len(text) > _LONGEST:
             raise BadQuery(f"q may have up to {_LONGEST} characters")
-        self._words = [f" {word}" if ":" in word[1:] else word for word in fold(text).split()]
+        self.words = fold(text).split()
 
     def __bool__(self) -> bool:
-        return bool(self._words)
+        return bool(self.words)
 
     def finds(self, text: str) -> bool:
-        folded = f" {fold(text)}"
-        return all(word in folded for word in self._words)
+        folded = searchable(text)
+        return all(occurs(word, folded) for word in self.words)
 
     async def among(self, items: Iterable[T], text: Callable[[T], str]) -> list[T]:
         if not self:

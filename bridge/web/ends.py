@@ -1,0 +1,81 @@
+"""The two ends of a route or a transfer, and which part of one is carried to which part of the other."""
+
+from typing import NamedTuple
+
+from bridge.devices.base import Place
+from bridge.routing.spec import RouteSpec
+from bridge.settings.config import Config
+from bridge.transfers.spec import TransferSpec
+from protocols.adapter import Notation
+from protocols.model import Address, Read
+
+Row = RouteSpec | TransferSpec
+
+
+class Station(NamedTuple):
+    """A server or a device. One of each may have the same name."""
+
+    name: str
+    is_server: bool = False
+
+    def notation(self, config: Config) -> Notation:
+        return config.servers[self.name].notation if self.is_server else config.devices[self.name].notation
+
+
+class End(NamedTuple):
+    """`count` values of `width` bits each. The end of a whole-unit route has no address, and holds every address."""
+
+    station: Station
+    place: Place
+    length: int = 1
+    width: int = 1
+
+    def values_in(self, span: Read) -> range:
+        """The positions of the values that the span touches."""
+        at = self.place.at
+        if at.area is not span.area:
+            return range(0)
+        first, last = (span.start - at.start) // self.width, (span.start + span.size - 1 - at.start) // self.width
+        return range(max(first, 0), min(last + 1, self.length))
+
+    def touches(self, span: Read) -> bool:
+        return not self.place.address or bool(self.values_in(span))
+
+    def span_of(self, values: range) -> Read:
+        return self.place.read(len(values) * self.width, values.start * self.width)
+
+    def carried(self, span: Read, other: "End") -> Read:
+        """What a span that touches this end is at the other end."""
+        if not self.place.address:
+            return span
+        return other.span_of(self.values_in(span))
+
+
+def ends(row: Row) -> tuple[End, End]:
+    """The source and the target."""
+    source, target = Station(row.source.name), Station(row.target.name, isinstance(row, RouteSpec))
+    if not row.count:
+        return End(source, row.source), End(target, row.target)
+    return (
+        End(source, row.source, row.count, row.source_width),
+        End(target, row.target, row.count, row.target_extent // row.count),
+    )
+
+
+def signal(place: Place) -> End:
+    """A status bit, a heartbeat or a bit of a handshake."""
+    return End(Station(place.name), place, 1, 1 if place.at.is_bit else 16)
+
+
+def carries_data(row: Row) -> bool:
+    return not (isinstance(row, RouteSpec) and row.is_padding)
+
+
+def spell(span: Read, notation: Notation) -> str:
+    is_bit = span.area.grain == 1 or bool(span.start % 16 or span.size % 16)
+    starts = dict.fromkeys((span.start, span.start + span.size - (1 if is_bit else 16)))
+    return "..".join(notation.format(Address(span.area, start, is_bit)) for start in starts)
+
+
+def spell_at(end: End, span: Read, config: Config) -> str:
+    return f"{end.station.name}:{spell(span, end.station.notation(config))}"
