@@ -1,8 +1,14 @@
 // The last five minutes of traffic.
 
 import { fill, make, shape } from "./dom.js";
+import { translator } from "./language.js";
 import { rounded, span } from "./words.js";
 
+const t = translator({
+  "{time} ago": "{time} 전", "scale 0 to {top}": "눈금 0~{top}", now: "현재",
+  "from clients": "클라이언트에서", "to devices": "기기로", "for clients": "클라이언트", "of devices": "기기",
+  timeouts: "타임아웃", other: "기타",
+});
 const WINDOW = 300;
 
 function chart(id, now, series) {
@@ -17,8 +23,8 @@ function chart(id, now, series) {
   const plot = shape("svg", { viewBox: "0 0 100 100", preserveAspectRatio: "none" },
     ...lines.map((line) => shape("polyline", { class: line.tone, points: line.points.map(place).join(" ") })));
   const legend = lines.map((line) => make("span", line.tone, `${line.name} ${line.points.length ? rounded(line.points.at(-1)[1]) : "–"}`));
-  const axis = [`${span(reach)} ago`, `scale 0 to ${rounded(top)}`, "now"].map((text) => make("span", "", text));
-  fill(id, make("div", "legend", ...legend), plot, make("div", "axis", ...axis));
+  const axis = [t("{time} ago", { time: span(reach) }), t("scale 0 to {top}", { top: rounded(top) }), t("now")];
+  fill(id, make("div", "legend", ...legend), plot, make("div", "axis", ...axis.map((text) => make("span", "", text))));
 }
 
 const gain = (side, field) => (old, fresh) => fresh[side][field] - old[side][field];
@@ -28,7 +34,7 @@ const timeouts = rate("devices", "timeouts");
 const otherFailures = (old, fresh) => rate("devices", "errors")(old, fresh) - timeouts(old, fresh);
 
 export function drawCharts(now) {
-  chart("rate", now, [["from clients", "one", rate("servers", "requests")], ["to devices", "two", rate("devices", "requests")]]);
-  chart("failures", now, [["for clients", "one", rate("servers", "errors")], ["timeouts", "down", timeouts], ["other", "stopped", otherFailures]]);
-  chart("latency", now, [["for clients", "one", mean("servers")], ["of devices", "two", mean("devices")]]);
+  chart("rate", now, [[t("from clients"), "one", rate("servers", "requests")], [t("to devices"), "two", rate("devices", "requests")]]);
+  chart("failures", now, [[t("for clients"), "one", rate("servers", "errors")], [t("timeouts"), "down", timeouts], [t("other"), "stopped", otherFailures]]);
+  chart("latency", now, [[t("for clients"), "one", mean("servers")], [t("of devices"), "two", mean("devices")]]);
 }

@@ -1,36 +1,44 @@
-// Points by name, each with its value, age and trend.
+// Points by name, each with its value, age and trend. The bad ones come first.
 
-import { fill, finder, having, make, more, note, pill, shape } from "./dom.js";
-import { share, span } from "./words.js";
+import { byId, fill, having, keyed, make, note, pill } from "./dom.js";
+import { translator } from "./language.js";
+import { finder, more, pointLink } from "./lists.js";
+import { trendLine } from "./trend.js";
+import { counted, joined, number, share, span, term } from "./words.js";
 
-// The line breaks where the point was not good.
-function trend(values, every) {
-  const known = values.filter((value) => value != null);
-  const plot = shape("svg", { class: "trend", viewBox: "0 0 100 20", preserveAspectRatio: "none" });
-  if (!known.length) return plot;
-  const low = Math.min(...known), high = Math.max(...known);
-  const x = (at) => 100 - (values.length - 1 - at) * 100 / Math.max(values.length - 1, 10);
-  const y = (value) => (high > low ? 18 - 16 * (value - low) / (high - low) : 10);
-  const step = (value, at) => (value == null ? "" : `${values[at - 1] == null ? "M" : "L"}${x(at)} ${y(value)}h0`);
-  plot.append(shape("title", {}, `${low} to ${high} in the last ${span(values.length * every)}`),
-    shape("path", { d: values.map(step).join("") }));
-  return plot;
-}
+const t = translator({
+  "{n} bad": "불량 {n}개",
+  "No point is polled. Those that a transfer copies by name, or a service publishes, appear here.":
+    "폴링 중인 포인트가 없습니다. 전송에서 이름으로 지정하거나 서비스가 발행하는 포인트가 여기에 표시됩니다.",
+});
+const TONES = { good: "up", waiting: "idle", not_polled: "idle" };
 
-function row(point, every) {
+export const qualityOf = (point) => pill(TONES[point.quality] ?? "down", term(point.quality));
+export const valueOf = (point) => point.state ?? point.digits ?? String(point.value ?? "–");
+export const unitOf = (point) => (point.state == null ? point.unit : `(${Number(point.value)})`);
+
+const keyOf = (point) => `${point.device}:${point.name}`;
+const named = (point) => having(make("span", "what", finder(point.device), " ", pointLink(point, point.name)), { title: point.comment });
+
+function row(point) {
   const good = point.quality === "good";
-  const quality = !good && pill(point.quality === "waiting" ? "idle" : "down", point.quality.replace("_", " "));
-  const name = make("span", "what", finder(point.device), " ", point.name);
-  return make("div", `point ${good ? "good" : "old"}`,
-    having(name, { title: point.comment }),
-    make("span", "value", point.state ?? point.digits ?? String(point.value ?? "–")),
-    make("span", "dim unit", point.state == null ? point.unit : `(${Number(point.value)})`),
-    quality || trend(point.trend, every),
-    make("span", "facts age", point.age == null ? "" : span(point.age)));
+  return keyed(keyOf(point), make("div", `point ${good ? "good" : "old"}`,
+    named(point),
+    make("span", "value", valueOf(point)),
+    make("span", "dim unit", unitOf(point)),
+    good ? trendLine(point.trend) : qualityOf(point),
+    make("span", "facts age", point.age == null ? "" : span(point.age))));
 }
 
-export function drawPoints({ points, total, matched, trend_every: every }) {
-  const none = total ? "No point matches." : "No point is polled. Those that a transfer copies by name, or a service publishes, appear here.";
-  fill("point-count", share(matched, total));
-  fill("points", make("div", "rows", ...points.map((point) => row(point, every))), more("points", points.length, matched), !matched && note(none));
+export function drawPoints(now, searching) {
+  const { points: found, unpolled: others } = now.matched;
+  const none = !found && !searching && note(t("No point is polled. Those that a transfer copies by name, or a service publishes, appear here."));
+  byId("points").parentNode.hidden = searching && !found && !others;
+  byId("pair").classList.toggle("no-points", !found && !others);
+  fill("point-count", joined(share(found, now.point_count), now.bad_points && counted(now.bad_points, t("{n} bad"))));
+  fill("points", make("div", "rows", ...now.points.map(row)), more("points", now.points.length, found), none);
+  byId("unpolled").parentNode.hidden = !others;
+  fill("unpolled-count", number(others));
+  const idle = now.unpolled.map((point) => keyed(keyOf(point), make("div", "unpolled", named(point))));
+  fill("unpolled", make("div", "rows", ...idle), more("unpolled", idle.length, others));
 }

@@ -10,6 +10,7 @@ let shown = null;
 // mount(element): builds it, once. show(query): on each arrival or change of the query. hide(): on leaving.
 // visible(): whether it is offered; call drawViews() when the answer may have changed.
 // refresh(query): is awaited every two seconds while the view is shown.
+// wants(query) and draw(now, wanted): what the view asks of /api/page at those times, and what it does with the answer.
 export function addView(view) {
   views.set(view.name, { visible: () => true, ...view });
 }
