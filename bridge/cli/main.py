@@ -262,6 +262,25 @@ def scan(url: str, units: str | None, as_json: bool, **keys: str) -> None:
     _run(oneoff.scan, oneoff.DeviceUrl(url, keys), units, as_json)
 
 
+@main.command()
+@click.argument("port")
+@click.option("--units", help="The unit ids to try, like 1-8: 1-247 unless given, and 0-31 for Cnet.")
+@click.option("--bauds", help="The speeds to try, like 9600,19200: the usual ones from 1200 to 115200 unless given.")
+@click.option(
+    "--protocol", type=click.Choice(["modbus-rtu", "modbus-ascii", "xgt-cnet"], False), default="modbus-rtu",
+    show_default=True, help="What the units speak.",
+)  # fmt: skip
+@click.option("--timeout", help='How long to wait for a reply to begin: "120ms" unless given.')
+@_json
+def discover(
+    port: str, units: str | None, bauds: str | None, protocol: str, timeout: str | None, as_json: bool
+) -> None:
+    """Find the speed, format and units of the bus on the serial port PORT, and print device tables. It only reads."""
+    from bridge.cli.discover import command
+
+    _run(command.discover, port, protocol, units, bauds, timeout, as_json)
+
+
 @main.command(epilog=_URLS)
 @click.argument("url")
 @_json
