@@ -11,7 +11,7 @@ from functools import partial
 from pathlib import Path
 from statistics import median
 
-from benchmarks import cell, importing, mqtt, opcua, plant, rts, tally, watching
+from benchmarks import cell, discover, importing, mqtt, opcua, plant, rts, tally, watching
 from benchmarks.rig import ROOT, Rig, Subject
 from benchmarks.tally import note
 
@@ -188,6 +188,7 @@ WORK: dict[str, tuple[str, Callable[[Rig, argparse.Namespace], None]]] = {
     "cnet": ("Cnet at 19200 baud, 8 clients, 10 words and then 60", cnet_line),
     "shared": ("8 clients on the same block at 19200 baud", partial(on_line, 19200, 0, 4, 7)),
     "rts": ("How late RTS is released, at 19200 baud", rts.lateness),
+    "discover": ("Discovering twelve meters at 38400 baud", discover.twelve_meters),
     "routes": ("Many routes", many_routes),
     "clients": ("Many clients", many_clients),
     "loading": ("Loading a file", loading),
