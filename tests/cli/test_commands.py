@@ -10,6 +10,8 @@ from tests.fakes import FakeModbus, FakePlc
 from tests.rig import PANEL, ROOT, SCADA, STORE, device, route
 
 COMMANDS = [
+    "simulate",
+    "discover",
     "import",
     "run",
     "check",
