@@ -1,6 +1,7 @@
 """What [web] adds to a bridge."""
 
 from functools import partial
+from pathlib import Path
 from ssl import SSLContext
 from typing import Self
 
@@ -35,9 +36,17 @@ class WebPart(Part):
     def services(self, bridge: Bridge) -> Services:
         from bridge.web.server import Web  # here, so that `check` loads no web server
 
-        def renewed() -> SSLContext | None:
-            part = bridge.config.parts[WebPart]
-            assert isinstance(part, WebPart)
-            return part.tls
+        return {self.spec: partial(Web, self.spec, bridge, self.files, _InForce(bridge))}
 
-        return {self.spec: partial(Web, self.spec, bridge, self.files, renewed)}
+
+@attrs.frozen
+class _InForce:
+    _bridge: Bridge
+
+    def users_file(self) -> Path | None:
+        part = self._bridge.config.parts.get(WebPart)
+        return part.files.users_file if isinstance(part, WebPart) else None
+
+    def tls(self) -> SSLContext | None:
+        part = self._bridge.config.parts.get(WebPart)
+        return part.tls if isinstance(part, WebPart) else None

@@ -4,9 +4,9 @@ import logging
 import socket
 import time
 from collections import deque
-from collections.abc import Callable
+from pathlib import Path
 from ssl import SSLContext
-from typing import Any
+from typing import Any, Protocol
 
 import trio
 
@@ -27,18 +27,23 @@ log = logging.getLogger(__name__)
 SAMPLE_EVERY, SAMPLES = 2.0, 150
 
 
+class InForce(Protocol):
+    """What the configuration in force has read. It may be a later one than that which made the server."""
+
+    def users_file(self) -> Path | None: ...
+
+    def tls(self) -> SSLContext | None: ...
+
+
 class Web(Service):
-    def __init__(
-        self, spec: WebSpec, bridge: Bridge, files: WebFiles, renewed: Callable[[], SSLContext | None]
-    ) -> None:
-        """`renewed` gives the certificate as the configuration in force has read it."""
-        self._spec, self._bridge, self._files, self._renewed = spec, bridge, files, renewed
+    def __init__(self, spec: WebSpec, bridge: Bridge, files: WebFiles, in_force: InForce) -> None:
+        self._spec, self._bridge, self._files, self._in_force = spec, bridge, files, in_force
         self._tls: SSLContext | None = None
         self._guard: Guard | None = None
         if files.users_file:
             # Taking over the guard of the server that this one replaces keeps people logged in.
             guards = (each._guard for each in bridge.services.values() if isinstance(each, Web))
-            self._guard = next(guards, None) or Guard(Sessions(files.users_file), guarded_routes(bridge))
+            self._guard = next(guards, None) or Guard(Sessions(in_force.users_file), guarded_routes(bridge))
         self._history: deque[dict[str, Any]] = deque(maxlen=SAMPLES)
         self._trends = Trends()
         self._sockets: list[socket.socket] = []
@@ -51,9 +56,7 @@ class Web(Service):
         self._tls = await trio.to_thread.run_sync(self._files.make_tls, self._spec.listen.host)
 
     def follow(self) -> None:
-        self._tls = self._renewed() or self._tls
-        if self._guard and self._files.users_file:
-            self._guard.sessions.use(self._files.users_file)
+        self._tls = self._in_force.tls() or self._tls  # So a reload takes up a renewed certificate.
 
     def claim(self) -> None:
         self._sockets = sockets.bind(self._spec.listen, self._addresses)

@@ -1,8 +1,9 @@
 """Who is logged in. A cookie holds only a signed random id, so the server can end a session at any moment."""
 
 import secrets
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
+from functools import lru_cache
 from pathlib import Path
 
 import attrs
@@ -10,7 +11,7 @@ import trio
 from itsdangerous import BadSignature, Signer
 
 from bridge.users.file import Role, User
-from bridge.users.logins import Logins
+from bridge.users.logins import LoginRefused, Logins
 from bridge.web import audit
 
 IDLE, LIFETIME = 30 * 60, 12 * 3600  # seconds
@@ -32,17 +33,18 @@ class Sessions:
     Invariant: each user has at most MAX_PER_USER sessions, and a session that has ended never lasts again.
     """
 
-    def __init__(self, users_file: Path) -> None:
-        self._users_file, self._logins = users_file, Logins(users_file)
+    def __init__(self, users_file: Callable[[], Path | None]) -> None:
+        """`users_file` gives the one in force. Sessions go on in another file that has their users and hashes."""
+        self._users_file, self._logins_of = users_file, lru_cache(1)(Logins)
         secret = secrets.token_bytes(32)
         self._cookies = Signer(secret, salt="cookie", key_derivation="hmac", digest_method="sha256")
         self._tokens = Signer(secret, salt="token", key_derivation="hmac", digest_method="sha256")
         self._open: dict[str, Session] = {}
 
-    def use(self, users_file: Path) -> None:
-        """Sessions go on if this file has their users, with the same hashes."""
-        if users_file != self._users_file:
-            self._users_file, self._logins = users_file, Logins(users_file)
+    def _logins(self) -> Logins | None:
+        """None once a reload has removed `users_file`. A request that began before that may still ask."""
+        path = self._users_file()
+        return self._logins_of(path) if path else None
 
     @staticmethod
     def new_id() -> str:
@@ -73,7 +75,7 @@ class Sessions:
         now = trio.current_time()
         if now - session.used >= IDLE or now - session.began >= LIFETIME:
             self.end(session.id, "was logged out, because the session expired")
-        elif role := self._logins.role(session.user):
+        elif (logins := self._logins()) and (role := logins.role(session.user)):
             return session, role
         else:
             self.end(session.id, "was logged out, because the users file changed")
@@ -81,7 +83,9 @@ class Sessions:
 
     async def log_in(self, name: str, password: str, address: str) -> Session:
         """The password is verified in another thread. Raises LoginRefused."""
-        future = self._logins.log_in(name, password, address)
+        if not (logins := self._logins()):
+            raise LoginRefused("a reload has removed users_file")
+        future = logins.log_in(name, password, address)
         done, loop = trio.Event(), trio.lowlevel.current_trio_token()
         future.add_done_callback(lambda _: loop.run_sync_soon(done.set))
         await done.wait()

@@ -11,6 +11,7 @@ from bridge.files.problems import Section
 from bridge.links.certificates import MAX_MEGABYTES, server_context
 from bridge.links.files import read_file
 from bridge.links.link import LinkError
+from bridge.users import file as users
 from bridge.web.settings import WebSpec
 from protocols.options import OptionError
 
@@ -29,8 +30,6 @@ class WebFiles:
     def check(self, section: Section) -> SSLContext | None:
         """Report what is wrong with them. Returns the certificate, if it is there already."""
         if self.users_file:
-            from bridge.users import file as users  # A page with no login does without the hashing library.
-
             try:
                 if not users.read(self.users_file):
                     section.warn(

@@ -5,9 +5,10 @@ import socket
 
 import attrs
 import pytest
+import trio
 
 from bridge.users.file import Role
-from bridge.web import sessions
+from bridge.web import app, server, sessions
 from bridge.web.server import Web
 from tests.rig import STORE, in_thread, table
 from tests.web.logins import Visitor, add_user, logged_in, web
@@ -21,7 +22,6 @@ LEAST_ROLE |= dict.fromkeys(("/api/write/prepare", "/api/write", "/api/counters/
 @pytest.fixture
 async def plant(rig, monkeypatch, caplog):
     """Its guarded routes have handlers that only note that they were reached."""
-    from bridge.web import app, server
 
     def noting(bridge):
         async def handler(call):
@@ -196,13 +196,18 @@ async def test_too_large_a_body(plant):
     assert plant.reached == []
 
 
-async def test_a_user_who_is_removed_while_the_body_comes_is_refused(plant):
+@pytest.mark.parametrize("removed", ["user", "users_file"])
+async def test_a_login_that_ends_while_the_body_comes_is_refused(plant, removed):
     def remove(sock):
         assert b" 100 " in sock.recv(4096)
         assert Visitor(plant)._ask("GET", "/healthz")[0] == 200  # By now the first check has been passed.
-        add_user(plant, "kim", None)
+        if removed == "user":
+            add_user(plant, "kim", None)
+        else:
+            trio.from_thread.run(plant.reload, STORE, web(users_file=None))
 
     for route in posts(plant):
+        await plant.reload(STORE, web())
         visitor = await logged_in(plant, "configure", "kim")
         header = "Content-Length: 2\r\nExpect: 100-continue"
         assert await in_thread(post_by_hand, visitor, route.path, header, remove, b"{}") == 401

@@ -33,7 +33,7 @@ const SECONDS = 60;
 const option = (value) => having(make("option", "", value), { value });
 const input = (name, attributes) => having(make("input", ""), { id: `read-${name}`, name, autocomplete: "off", autocapitalize: "none", ...attributes });
 const hex = (word) => word.toString(16).toUpperCase().padStart(4, "0");
-const result = having(make("div", "stack"), { id: "read-result" });
+const result = having(make("div", "stack scroll"), { id: "read-result" });
 
 function table(headings, rows) {
   const row = (tag, cells) => make("tr", "", ...cells.map((cell) => make(tag, "", cell)));
