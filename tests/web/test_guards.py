@@ -15,6 +15,7 @@ from tests.web.logins import Visitor, add_user, logged_in, web
 
 # A route that is added without a guard must be listed here, by someone who has made sure that it only looks.
 OPEN = {"/api/status", "/api/points", "/api/page", "/healthz", "/metrics", "/api/session"}
+OPEN |= {"/api/point", "/api/layout.csv", "/api/points.csv"}
 LEAST_ROLE = {"/api/read": Role.VIEW, "/api/frames": Role.VIEW}
 LEAST_ROLE |= dict.fromkeys(("/api/write/prepare", "/api/write", "/api/counters/zero"), Role.OPERATE)
 
@@ -75,7 +76,7 @@ async def test_every_route_is_guarded_or_known_to_only_look(plant):
         assert (await visitor.get(path))[0] == 200
     guarded = {each.path for each in plant.routes} | {"/api/login", "/api/logout"}
     others = [each for each in plant.all_routes if each.path not in guarded]
-    assert {each.path for each in others if each.endpoint.__name__ != "static"} == OPEN
+    assert {each.path for each in others if each.name != "static"} == OPEN
     assert all(each.methods == {"GET", "HEAD"} for each in others)
     assert [each.role for each in plant.routes] == [LEAST_ROLE.get(each.path, Role.CONFIGURE) for each in plant.routes]
 

@@ -32,7 +32,8 @@ const fold = (id, title) => make("details", "", make("summary", "", `${title} `,
 const chart = (id, title) => make("section", "", heading(title), slot("div", id, "chart"));
 const download = (name, text) => having(link("button small", `api/${name}`, text), { download: name });
 
-const tools = make("div", "tools", download("layout.csv", t("Layout (CSV)")), download("points.csv", t("Points (CSV)")), slot("span", "overview-actions"));
+export const overviewActions = slot("span", "overview-actions");
+const tools = make("div", "tools", download("layout.csv", t("Layout (CSV)")), download("points.csv", t("Points (CSV)")), overviewActions);
 
 function mount(element) {
   const pair = slot("div", "pair", "pair");

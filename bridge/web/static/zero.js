@@ -1,8 +1,9 @@
 // The button that sets the counters back to zero.
 
 import { button, confirmed, toast } from "./controls.js";
-import { byId, having, make } from "./dom.js";
+import { having, make } from "./dom.js";
 import { translator } from "./language.js";
+import { overviewActions } from "./overview.js";
 import { call } from "./server.js";
 import { may, onSession } from "./session.js";
 
@@ -25,4 +26,4 @@ async function zero() {
 }
 
 const zeroButton = having(button(t("Zero the counters"), zero, "small"), { id: "zero" });
-onSession(() => byId("overview-actions")?.replaceChildren(may("operate") ? zeroButton : ""));
+onSession(() => overviewActions.replaceChildren(may("operate") ? zeroButton : ""));
