@@ -38,10 +38,10 @@ _CUT_SHORT = errors.Refusal(Cause.VALUE, "the datagram is shorter than its heade
 _READS = {struct.pack("<H", command) for command in (frames.READ, frames.RANDOM_READ, requests.BLOCK_READ)}
 
 
-def _decode(message: bytes, cpu: str) -> MelsecRequest:
+def _decode(message: bytes, cpu: str, route: bytes) -> MelsecRequest:
     """A message is a frame from its route on: route(5), length(2), timer(2) and the body."""
     body = message[9:]
-    if message[:5] != OWN_ROUTE:
+    if message[:5] != route:
         return MelsecRequest(None, body, fault=_OTHER_STATION)
     if bits.to_int(message[5:7]) != len(message) - 7:
         return MelsecRequest(None, body, fault=_CUT_SHORT)
@@ -67,9 +67,9 @@ class _RequestFramer(frames.MelsecFramer):
 class MelsecServer(ServerCodec):
     tells_mode = True
 
-    def __init__(self, cpu: str) -> None:
+    def __init__(self, cpu: str, route: bytes = OWN_ROUTE) -> None:
         self.framer = _RequestFramer(requests=True)
-        self._cpu = cpu
+        self._cpu, self._route = cpu, route
 
     def wants_mode(self, request: Request) -> bool:
         return False  # Only a read of SD203 tells the mode, and the router asks for it by `asks_mode`.
@@ -77,8 +77,9 @@ class MelsecServer(ServerCodec):
     def decode(self, frame: bytes) -> Request:
         message = frame[2:] if frame[0] == 0x50 else frame[6:]  # A 4E frame's serial number differs each time.
         if len(message) > _LONG_READ or message[9:11] not in _READS:
-            return _decode(message, self._cpu)
-        return (_decode_short_read if len(message) <= _SHORT_READ else _decode_long_read)(message, self._cpu)
+            return _decode(message, self._cpu, self._route)
+        cached = _decode_short_read if len(message) <= _SHORT_READ else _decode_long_read
+        return cached(message, self._cpu, self._route)
 
     def encode(self, frame: bytes, request: Request, outcome: Outcome) -> bytes:
         if isinstance(outcome, Fault):
@@ -109,13 +110,14 @@ class MelsecServer(ServerCodec):
 @attrs.frozen(kw_only=True)
 class MelsecFace(Face):
     cpu: str = key(choice(*FAMILIES), hint=CPU_HINT)
+    route: bytes = OWN_ROUTE  # This is no key. A simulated PLC takes its device's, and so can be another station.
 
     @property
     def notation(self) -> MelsecNotation:
         return MelsecNotation(FAMILIES[self.cpu])
 
     def codec(self, serves: Callable[[int], bool]) -> ServerCodec:
-        return MelsecServer(self.cpu)
+        return MelsecServer(self.cpu, self.route)
 
     def whole_unit_warning(self, device: Notation) -> str | None:
         ours, output = self.notation, DEVICES["Y"]
