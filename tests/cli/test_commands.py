@@ -16,6 +16,7 @@ COMMANDS = [
     "run",
     "check",
     "demo",
+    "simulate",
     "read",
     "write",
     "scan",

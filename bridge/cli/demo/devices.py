@@ -41,15 +41,16 @@ def _typed() -> bytes:
     return b""
 
 
-async def _pull_on_request(pulled: set[int]) -> None:
+async def _pull_on_request(plant: machines.Plant) -> None:
     units = {b"%d" % unit: unit for unit in machines.UNITS}
     # In the background of a shell, reading the terminal would stop the process. This makes the read fail instead.
     signal.signal(signal.SIGTTIN, signal.SIG_IGN)
     while typed := await trio.to_thread.run_sync(_typed, abandon_on_cancel=True):
         for word in typed.split():
             if unit := units.get(word):
-                pulled ^= {unit}
-                print(f"Meter {unit} is {'pulled' if unit in pulled else 'back'}.", flush=True)
+                meter = plant.meters[unit]
+                meter.is_pulled = not meter.is_pulled
+                print(f"Meter {unit} is {'pulled' if meter.is_pulled else 'back'}.", flush=True)
             else:
                 print(f"Type a unit id from 1 to {len(units)}.", flush=True)
 
@@ -57,11 +58,10 @@ async def _pull_on_request(pulled: set[int]) -> None:
 async def run_devices(seconds: float | None) -> None:
     logs.set_up(logging.WARNING)
     plc = machines.free_ports(plc=2004)["plc"]
-    pulled: set[int] = set()
     with trio.open_signal_receiver(signal.SIGINT, signal.SIGTERM, signal.SIGHUP) as signals:
-        async with machines.open_plant(plc, pulled.__contains__) as line, trio.open_nursery() as nursery:
-            with _linked_as_port(line), trio.move_on_after(math.inf if seconds is None else seconds):
+        async with machines.open_plant(plc) as plant, trio.open_nursery() as nursery:
+            with _linked_as_port(plant.line), trio.move_on_after(math.inf if seconds is None else seconds):
                 print(_INTRODUCTION.format(plc=plc, port=_PORT), flush=True)
-                nursery.start_soon(_pull_on_request, pulled)
+                nursery.start_soon(_pull_on_request, plant)
                 await anext(signals)
             nursery.cancel_scope.cancel()

@@ -16,6 +16,7 @@ from rich.text import Text
 from bridge.cli.daemon import open_daemon
 from bridge.cli.demo import machines
 from bridge.cli.device_url import DeviceUrl, open_device
+from bridge.cli.simulate.machine import Machine
 from bridge.devices.base import Device
 from bridge.observe import logs
 from bridge.observe.columns import aligned
@@ -155,6 +156,15 @@ async def _show(ports: dict[str, int]) -> None:
                     print("\n".join(lines), end="\n\n", flush=True)
 
 
+async def _drop_out(meter: Machine) -> None:
+    await trio.sleep(30)
+    while True:
+        meter.is_pulled = True
+        await trio.sleep(15)
+        meter.is_pulled = False
+        await trio.sleep(45)
+
+
 async def run_demo(seconds: float | None) -> None:
     logs.set_up(logging.WARNING)
     sys.stdout = logs.unblocked(sys.stdout)
@@ -164,23 +174,19 @@ async def run_demo(seconds: float | None) -> None:
     else:
         settings, about_opcua = _BRIDGE, _WITHOUT_OPCUA.format(python=sys.executable)
     command = os.path.abspath(sys.argv[0]) if os.access(sys.argv[0], os.X_OK) else f"{sys.executable} -m bridge"
-    began = trio.current_time()
-
-    def pulled(unit: int) -> bool:
-        return unit == 7 and 30 <= (trio.current_time() - began) % 60 < 45
-
     with (
         tempfile.TemporaryDirectory(prefix="fieldbridge-demo-") as folder,
         trio.open_signal_receiver(signal.SIGINT, signal.SIGTERM, signal.SIGHUP) as signals,
     ):
-        async with machines.open_plant(ports["plc"], pulled) as line:
+        async with machines.open_plant(ports["plc"]) as plant:
             file = Path(folder, "bridge.toml")
-            file.write_text(settings.format(near=line, **ports))
+            file.write_text(settings.format(near=plant.line, **ports))
             os.environ["STATE_DIRECTORY"] = folder  # The demo's certificates go when it ends.
             async with open_daemon(load(file)), trio.open_nursery() as display:
                 places = {"file": file, "folder": folder, "command": command, **ports}
                 print(_INTRODUCTION.format(about_opcua=about_opcua, **places), flush=True)
                 display.start_soon(_show, ports)
+                display.start_soon(_drop_out, plant.meters[7])
                 with trio.move_on_after(math.inf if seconds is None else seconds):
                     await anext(signals)
                 display.cancel_scope.cancel()

@@ -13,6 +13,7 @@ from protocols import bits
 from protocols.model import Area, Cause, Fault, Read, Write
 
 NO_REPLY = Fault(Cause.UNANSWERED, "no simulated device has this unit id, or it is pulled")
+_ITSELF = Caller("the simulated device")
 _PAGE = 1024  # Values are found by the pages of this many bits that they touch.
 
 
@@ -60,9 +61,15 @@ class Machine(Device):
     def play(self, values: Iterable[Moving]) -> None:
         """Replace what moves. What no longer does keeps its last value."""
         self._moving = {}
-        for each in values:
-            for page in _pages(each.place):
-                self._moving.setdefault(page, []).append(each)
+        self.add(values)
+
+    def add(self, values: Iterable[Moving]) -> None:
+        """Move these too. Of two values in one place, the later is shown."""
+        # Prepared reads notice the change by the new dict.
+        self._moving = {page: list(each) for page, each in self._moving.items()}
+        for value in values:
+            for page in _pages(value.place):
+                self._moving.setdefault(page, []).append(value)
 
     def peek(self, place: Read) -> bytes:
         """The value as it stands, for the device's own program."""
@@ -73,12 +80,11 @@ class Machine(Device):
     def poke(self, place: Read, data: bytes) -> None:
         """Set a value as the device's own program would, unless a client has written any of it."""
         if not self._written.within(place):
-            self._memory.writer(None, Write(place.area, place.start, place.size, data))(_ITSELF, _ignore)
+            self._memory.writer(None, Write(place.area, place.start, place.size, data))(_ITSELF, lambda result: None)
 
     def _moving_in(self, span: Read | Write) -> list[Moving]:
         near = dict.fromkeys(each for page in _pages(span) for each in self._moving.get(page, ()))
-        # A bit that has a name of its own is set after the word around it.
-        return sorted((each for each in near if each.place.overlaps(span)), key=lambda each: -each.place.size)
+        return [each for each in near if each.place.overlaps(span)]
 
     def _move(self, values: list[Moving]) -> None:
         seconds = self._clock()
@@ -114,10 +120,3 @@ class Machine(Device):
             return store(caller, stored)
 
         return step
-
-
-_ITSELF = Caller("the simulated device")
-
-
-def _ignore(result: object) -> None:
-    pass

@@ -20,8 +20,9 @@ def constant(data: bytes) -> Motion:
 
 def power_of_ten(factor: Point) -> int:
     """What a scale factor holds. Tenths show whether a client applies it, if its type can hold -1."""
-    is_marked = factor.invalid and factor.layout.bounds[0] < 0 and factor.invalid.match(factor.layout.pack([-1]))
-    return -1 if factor.layout.bounds[0] < 0 and not is_marked else 0
+    if factor.layout.bounds[0] >= 0 or (factor.invalid and factor.invalid.match(factor.layout.pack([-1]))):
+        return 0
+    return -1
 
 
 def at_rest(point: Point) -> bytes:
@@ -80,12 +81,12 @@ def _number(point: Point, chance: float) -> Motion:
     layout, raw, marks = point.layout, _raw_range(point), point.invalid
     middle, swing = (raw.low + raw.high) / 2, (raw.high - raw.low) / 2
     speed = 2 * math.pi / (20 + 20 * chance)
-    # A float has about five digits, as a meter's has. A total has all of them, or it would seem to stand still.
-    digits = 4 - math.floor(math.log10(max(abs(raw.low), abs(raw.high), 1e-30)))
+    # A float has four digits, as a meter's has. A total has more, or it would seem to stand still.
+    digits = 3 - math.floor(math.log10(max(abs(raw.low), abs(raw.high), 1e-30)))
 
     def value(seconds: float) -> float:
         if raw.rate:
-            return round(raw.low + 2 * swing * chance + raw.rate * seconds, digits + 2) % layout.bounds[1]
+            return round(raw.low + 2 * swing * chance + raw.rate * seconds, digits + 3) % layout.bounds[1]
         return round(middle + swing * math.sin(speed * seconds + 1000 * chance), digits)
 
     if not marks:

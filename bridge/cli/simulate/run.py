@@ -12,17 +12,16 @@ import click
 import tomlkit
 import trio
 
-from bridge import storage
 from bridge.cli.simulate import copy
-from bridge.cli.simulate.moves import Moves
+from bridge.cli.simulate.placement import Placement
 from bridge.cli.simulate.simulator import Simulator, open_simulator
+from bridge.cli.simulate.watched import Watched
 from bridge.files.problems import BadFile
 from bridge.links.link import LinkError
 from bridge.observe import logs
 from bridge.observe.columns import aligned
 from bridge.observe.wording import counted, three_at_most
 from bridge.settings.config import Config
-from bridge.settings.load import load
 
 _LOOK_EVERY = 0.25
 _MOST_LINES = 30
@@ -38,61 +37,86 @@ def _shortened(lines: list[str]) -> list[str]:
     return [f"  {each}" for each in (lines if left <= 1 else [*lines[:_MOST_LINES], f"and {left:,} more"])]
 
 
-def _places(moves: Moves) -> list[str]:
+def _places(placement: Placement) -> list[str]:
     rows = []
-    for line in moves.lines:
+    for line in placement.lines:
         places = [f"dials {end}" if end.connect else str(end) for end in line.ends] or ["the bridge's own server"]
         names = three_at_most([each.name for each in line.devices])
         rows.append([names, line.devices[0].protocol, " and ".join(places)])
     return _shortened(list(aligned((), rows)))
 
 
-def _changes(moves: Moves) -> list[str]:
+def _changes(placement: Placement) -> list[str]:
     tables: dict[str, list[str]] = defaultdict(list)
     # The devices come last, since a long list is cut short, and their new places have been printed already.
-    for (*table, name), value in sorted(moves.changes.items(), key=lambda each: each[0][0] == "device"):
+    for (*table, name), value in sorted(placement.changes.items(), key=lambda each: each[0][0] == "device"):
         tables[".".join(table)].append(f"no {name}" if value is None else f"{name} = {tomlkit.item(value).as_string()}")
     return _shortened([f"[{table}] {', '.join(said)}" for table, said in tables.items()])
 
 
-async def _play(simulator: Simulator, config: Config) -> None:
-    moves, file = await simulator.play(config), config.path
-    said = [f"Simulating {counted(len(simulator.machines), 'device')} of {file}", *_places(moves)]
-    if moves.changes:
-        file = copy.save(file, await trio.to_thread.run_sync(copy.changed, config.source, file, moves.changes))
-        said += [f"{file} is a copy that uses them, and reaches nothing else. It differs in:", *_changes(moves)]
-    said += [f"Note: {each}" for each in moves.notes]
-    _say(*said, f"Ready. In another terminal: fieldbridge run {shlex.quote(str(file))}")
+class _Player:
+    """Keeps the simulator in step with a file, and with its copy, which is what a running bridge's page edits."""
+
+    def __init__(self, simulator: Simulator, file: Path) -> None:
+        self._simulator = simulator
+        self._original = Watched(file)
+        self._copy: Watched | None = None
+        self._copied = b""  # This is the copy as it was written.
+
+    async def play(self) -> None:
+        config = await trio.to_thread.run_sync(self._original.load, abandon_on_cancel=True)
+        placement, file = await self._simulator.play(config), config.path
+        said = [f"Simulating {counted(len(self._simulator.machines), 'device')} of {file}", *_places(placement)]
+        if placement.changes:
+            file = await self._write_copy(config, placement)
+            said += [f"{file} is a copy that uses them, and reaches nothing else. It differs in:", *_changes(placement)]
+        else:
+            self._copy = None
+        said += [f"Note: {each}" for each in placement.notes]
+        _say(*said, f"Ready. In another terminal: fieldbridge run {shlex.quote(str(file))}")
+
+    async def _write_copy(self, config: Config, placement: Placement) -> Path:
+        data = await trio.to_thread.run_sync(copy.changed, config.source, config.path, placement.changes)
+        if self._copy and data == self._copied and self._copy.path.exists():
+            # Only a points file or a map has changed, so the copy stays in use with any edits that it has.
+            await self._play_copy(self._copy)
+        else:
+            self._copy, self._copied = Watched(copy.save(config.path, data)), data
+        return self._copy.path
+
+    async def _play_copy(self, its_copy: Watched) -> None:
+        self._simulator.play_values(await trio.to_thread.run_sync(its_copy.load, abandon_on_cancel=True))
+
+    async def follow(self) -> None:
+        while True:
+            await trio.sleep(_LOOK_EVERY)
+            try:
+                if self._original.has_changed():
+                    await self.play()
+                elif self._copy and self._copy.has_changed():
+                    await self._play_copy(self._copy)
+                    _say(f"The values follow {self._copy.path}. To add a device, edit {self._original.path}.")
+            except (BadFile, LinkError) as error:
+                _say(*str(error).splitlines(), "The devices go on as they were.", err=True)
 
 
-def _stamps(config: Config) -> list[storage.Stamp]:
-    """These change when the file does, or a points file or map that it names."""
-    named = [config.path]
-    return [storage.stamp(each) for each in named]
-
-
-async def _follow(simulator: Simulator, config: Config, seen: list[storage.Stamp]) -> None:
-    while True:
-        await trio.sleep(_LOOK_EVERY)
-        if seen == (seen := _stamps(config)):
-            continue
-        try:
-            config = await trio.to_thread.run_sync(load, config.path, abandon_on_cancel=True)
-            await _play(simulator, config)
-        except (BadFile, LinkError) as error:
-            _say(*str(error).splitlines(), "The devices go on as they were.", err=True)
+async def play_file(file: Path, task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED) -> None:
+    """Until it is cancelled."""
+    async with open_simulator(file) as simulator:
+        player = _Player(simulator, file)
+        await player.play()
+        task_status.started()
+        await player.follow()
 
 
 async def simulate(file: Path, seconds: float | None) -> None:
     logs.set_up(logging.WARNING)
+    # Each device takes a descriptor to listen and another for each client, and the usual limit is 1,024.
     hard = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
     resource.setrlimit(resource.RLIMIT_NOFILE, (hard, hard))
     with trio.open_signal_receiver(signal.SIGINT, signal.SIGTERM, signal.SIGHUP) as signals:
-        config = load(file)
-        seen = _stamps(config)
-        async with open_simulator(file) as simulator, trio.open_nursery() as nursery:
-            await _play(simulator, config)
-            nursery.start_soon(_follow, simulator, config, seen)
+        async with trio.open_nursery() as nursery:
+            await nursery.start(play_file, file)
             with trio.move_on_after(math.inf if seconds is None else seconds):
                 await anext(signals)
             nursery.cancel_scope.cancel()

@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterator
 
-from bridge.cli.simulate import motion
+from bridge.cli.simulate import eztcp, motion
 from bridge.cli.simulate.machine import Bits, Moving
 from bridge.devices.base import Place
 from bridge.devices.mapping import RangeMap
@@ -43,21 +43,23 @@ def _ranges_read(config: Config) -> Iterator[tuple[str, Iterator[Point]]]:
             yield place.name, _unnamed(place, count)
 
 
-def _used_by_builtins(config: Config) -> list[tuple[Place, int, bool]]:
+def _used_by(builtin: BuiltinSpec) -> list[tuple[Place, int, bool]]:
     """Each place that a built-in device uses, with its count and whether the built-in writes it."""
     found: list[tuple[Place, int, bool]] = []
-    for spec in config.devices.values():
-        if isinstance(spec, BuiltinSpec):
-            places = {place.text: place for place in spec.places.values()}
+    places = {place.text: place for place in builtin.places.values()}
 
-            def note(key: str, text: str, *, bits: bool, count: int, writes: bool = False) -> Place:
-                place = places.get(text) or Place("", None, text)  # noqa: B023
-                if place.address:
-                    found.append((place, count, writes))
-                return place
+    def note(key: str, text: str, *, bits: bool, count: int, writes: bool = False) -> Place:
+        place = places.get(text) or Place("", None, text)
+        if place.address:
+            found.append((place, count, writes))
+        return place
 
-            spec.settings.resolve(note)
+    builtin.settings.resolve(note)  # The config keeps only the places, so the built-in is asked again.
     return found
+
+
+def _used_by_builtins(config: Config) -> list[tuple[Place, int, bool]]:
+    return [each for spec in config.devices.values() if isinstance(spec, BuiltinSpec) for each in _used_by(spec)]
 
 
 def _places_written(config: Config) -> Iterator[tuple[str, Read]]:
@@ -103,6 +105,8 @@ class Values:
         points.sort(key=lambda point: point.layout.size if point.layout.width else 1 << 20)
         unnamed = [point for spec in specs for point in self._unnamed[spec.name]]
         unnamed.sort(key=lambda point: point.layout.kind == "u16")
+        if settings := eztcp.settings_of(specs):
+            unnamed += eztcp.inputs_of(settings)
         for point in (*points, *unnamed):
             if not still.within(point.read) and not specs[0].notation.is_system(point.address):
                 found.append(Moving(point.read, motion.moving(point, name)))

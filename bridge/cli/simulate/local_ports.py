@@ -3,9 +3,13 @@
 import datetime
 import ipaddress
 import itertools
+import os
+import shutil
 import socket
+import tempfile
 import zlib
-from collections.abc import Hashable, Iterable
+from collections.abc import AsyncIterator, Hashable, Iterable
+from contextlib import asynccontextmanager
 from functools import cached_property
 from pathlib import Path
 
@@ -31,7 +35,7 @@ def on_loopback(where: Endpoint) -> Endpoint | None:
         return None
 
 
-def is_free(port: int, *, udp: bool = False) -> bool:
+def _is_free(port: int, *, udp: bool = False) -> bool:
     try:
         probe = socket.socket(type=socket.SOCK_DGRAM if udp else socket.SOCK_STREAM)
     except OSError as error:
@@ -45,17 +49,16 @@ def is_free(port: int, *, udp: bool = False) -> bool:
     return True
 
 
-class Desk:
+class LocalPorts:
     """Invariant: the same key gets the same port or terminal for as long as the simulator runs."""
 
-    def __init__(self, file: Path, folder: Path, nursery: trio.Nursery) -> None:
+    def __init__(self, number: int, folder: Path, nursery: trio.Nursery) -> None:
         self.folder = folder
         self._nursery = nursery
         self._ports: dict[Hashable, int] = {}
         self._taken: set[int | None] = set()
         self._terminals: dict[Hashable, Terminal] = {}
-        # Each file has its own first port, so a bridge finds its devices again when the simulator is restarted.
-        first = zlib.crc32(bytes(file.absolute())) % len(_PORTS)
+        first = number % len(_PORTS)
         self._untried = itertools.chain(_PORTS[first:], _PORTS[:first])
 
     def avoid(self, ports: Iterable[int | None]) -> None:
@@ -63,7 +66,7 @@ class Desk:
 
     def address(self, key: Hashable, *, udp: bool = False) -> Endpoint:
         if key not in self._ports:
-            free = (port for port in self._untried if port not in self._taken and is_free(port, udp=udp))
+            free = (port for port in self._untried if port not in self._taken and _is_free(port, udp=udp))
             if not (port := next(free, None)):
                 raise LinkError(f"no port from {_PORTS[0]} to {_PORTS[-1]} is free; simulate fewer devices")
             self._ports[key] = port
@@ -107,3 +110,30 @@ class Desk:
     def close(self) -> None:
         while self._terminals:
             self._terminals.popitem()[1].close()
+
+
+def _make_folder(number: int) -> Path:
+    folder = Path(tempfile.gettempdir(), f"fieldbridge-simulate-{number:08x}")
+    try:
+        folder.mkdir(0o700)
+    except FileExistsError:  # It may be another simulator's, or another user's.
+        return Path(tempfile.mkdtemp(prefix=f"{folder.name}-"))
+    return folder
+
+
+@asynccontextmanager
+async def open_local_ports(file: Path) -> AsyncIterator[LocalPorts]:
+    """The file's path decides the ports and the folder, so a bridge finds its devices again after their restart."""
+    number = zlib.crc32(os.fsencode(os.path.abspath(file)))
+    try:
+        folder = _make_folder(number)
+    except OSError as error:
+        raise LinkError(f"cannot make a temporary folder ({error_text(error)}); set TMPDIR") from None
+    async with trio.open_nursery() as nursery:
+        local = LocalPorts(number, folder, nursery)
+        try:
+            yield local
+        finally:
+            nursery.cancel_scope.cancel()
+            local.close()
+            shutil.rmtree(folder, ignore_errors=True)
