@@ -16,6 +16,7 @@ from bridge.console.socket import SocketConsole
 from bridge.daemon.reload import Reloader
 from bridge.daemon.runtime import Bridge, open_bridge
 from bridge.daemon.watchdog import run_watchdog
+from bridge.files.journal import Journal
 from bridge.files.problems import BadFile
 from bridge.settings.config import Config
 from bridge.settings.part import Services
@@ -44,6 +45,7 @@ async def open_daemon(config: Config) -> AsyncIterator[tuple[Bridge, Reloader]]:
             found[console.serial] = partial(SerialConsole, console.serial, bridge, made[0])
         return found
 
+    Journal(config.path).recover()
     async with open_bridge(config, consoles) as bridge:
         yield bridge, made[0]
 

@@ -1,8 +1,8 @@
-"""The two ways in which a running bridge gets a new configuration: its file is read again, or saved with changes."""
+"""How a running bridge gets a new configuration: its files are read again, or saved with changes."""
 
 import logging
-from collections.abc import Awaitable, Callable, Mapping
-from contextlib import AbstractAsyncContextManager
+from collections.abc import AsyncIterator, Awaitable, Callable, Mapping
+from contextlib import AbstractAsyncContextManager, asynccontextmanager
 from functools import partial
 
 import trio
@@ -25,8 +25,8 @@ def _switches(new: Config, old: Config | None) -> list[AbstractAsyncContextManag
 class Reloader:
     """Runs one change of configuration at a time, and logs its result.
 
-    `reload` and `save` return the new configuration's warnings. If they raise BadFile, the old configuration is still
-    in force and still on disk.
+    `reload`, `save` and `rewrite` return the new configuration's warnings. If they raise BadFile, the old configuration
+    is still in force and still on disk.
     """
 
     def __init__(self, bridge: Bridge) -> None:
@@ -35,6 +35,7 @@ class Reloader:
         self.heap = Heap()
         self._bridge = bridge
         self._lock = trio.Lock()
+        bridge.reloader = self
 
     async def reload(self) -> list[str]:
         async def work() -> trio.Event:
@@ -54,6 +55,22 @@ class Reloader:
             return await self._bridge.apply(config, commit, _switches(config, old if changes else None))
 
         return await self._attempt("apply", work)
+
+    async def rewrite(self, prepare: Callable[[], Awaitable[tuple[Config, Callable[[], None]]]]) -> list[str]:
+        """`prepare` gives a checked configuration that is not on disk yet, and the function that saves its files."""
+
+        async def work() -> trio.Event:
+            config, commit = await prepare()
+            return await self._bridge.apply(config, commit, _switches(config, self._bridge.config))
+
+        return await self._attempt("apply", work)
+
+    @asynccontextmanager
+    async def paused(self) -> AsyncIterator[None]:
+        """No change runs during the block, which may load a configuration only to check it."""
+        async with self._lock:
+            with self.heap.rebuilding():
+                yield
 
     async def _attempt(self, what: str, work: Callable[[], Awaitable[trio.Event]]) -> list[str]:
         failures: list[str] = []

@@ -18,7 +18,7 @@ from collections import defaultdict
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterable
 from contextlib import AbstractAsyncContextManager, AsyncExitStack, ExitStack, asynccontextmanager
 from functools import partial
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import attrs
 import trio
@@ -66,6 +66,7 @@ class Bridge:
     """
 
     config: Config
+    reloader: Any  # The `Reloader` sets this. Its module imports this one, so the type cannot be named here.
 
     def __init__(self, nursery: trio.Nursery, consoles: Consoles) -> None:
         self.nursery = nursery

@@ -20,8 +20,13 @@ class BadFile(Exception):
         self.lines = lines
 
 
+# It is asked before a section's keys are parsed as a class. If it refuses them, it has reported why.
+Guard = Callable[["Section", type], bool]
+
+
 class Problems:
-    def __init__(self) -> None:
+    def __init__(self, guard: Guard | None = None) -> None:
+        self.guard = guard
         self.errors: list[str] = []
         self.warnings: list[str] = []
 
@@ -57,6 +62,8 @@ class Section:
         self.problems.warn(self.locate(name), message)
 
     def read(self, cls: type[T]) -> T | None:
+        if self.problems.guard and not self.problems.guard(self, cls):
+            return None
         return read_options(cls, self.values, self.error)
 
     def allow_only(self, *classes: type, also: Iterable[str] = ()) -> None:

@@ -2,6 +2,9 @@
 
 import codecs
 import re
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 
 import attrs
@@ -40,7 +43,25 @@ class Text:
         return self.mark + self.content.replace("\n", self.newline).encode(self.encoding)
 
 
+Reader = Callable[[Path], bytes]
+_reader: ContextVar[Reader | None] = ContextVar("reader", default=None)
+
+
+@contextmanager
+def reading_with(reader: Reader) -> Iterator[None]:
+    """In this block and this thread, `read_bytes` asks `reader`. So files can be checked before they are saved."""
+    token = _reader.set(reader)
+    try:
+        yield
+    finally:
+        _reader.reset(token)
+
+
 def read_bytes(path: Path) -> bytes:
+    return (_reader.get() or read_from_disk)(path)
+
+
+def read_from_disk(path: Path) -> bytes:
     try:
         return read_file(path, MAX_MEGABYTES)
     except ValueError as error:

@@ -9,7 +9,8 @@ import attrs
 
 from bridge.devices.spec import BuiltinSpec, DeviceSpec
 from bridge.files import text
-from bridge.files.problems import Problems, Section
+from bridge.files.journal import Journal
+from bridge.files.problems import Guard, Problems, Section
 from bridge.files.toml import Document
 from bridge.links.spec import LinkSpec
 from bridge.routing.spec import RouteKeys, RouteSpec
@@ -105,9 +106,19 @@ def _limit_clients(
 
 def load(path: Path, source: bytes | None = None) -> Config:
     """Load and check a configuration. If `source` is given, it is used as the file's contents. Raises BadFile."""
+    return load_with(Journal(path).reader(), path, source)
+
+
+def load_with(reader: text.Reader, path: Path, source: bytes | None = None, guard: Guard | None = None) -> Config:
+    """As `load`, but `reader` gives the configuration, its maps and its points files, and `guard` may refuse keys."""
+    with text.reading_with(reader):
+        return _load(path, source, Problems(guard))
+
+
+def _load(path: Path, source: bytes | None, problems: Problems) -> Config:
     on_disk = source is None
     source = text.read_bytes(path) if source is None else source
-    problems, folder = Problems(), path.parent.absolute()
+    folder = path.parent.absolute()
     decoded = text.decode(source, path)
     if decoded.doubt:
         problems.warn(str(path), decoded.doubt)
