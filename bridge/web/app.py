@@ -1,7 +1,5 @@
 """The HTTP routes. Those made here need no login: they are read-only, and cause no device traffic."""
 
-import ipaddress
-import socket
 from collections.abc import Iterable
 from importlib.resources import files
 from typing import Any
@@ -22,24 +20,15 @@ from bridge.observe.health import Record
 from bridge.status import services, statistics
 from bridge.web import counters, frames, metrics, overview, page_routes, points, reading, writing
 from bridge.web.calls import GuardedRoute
+from bridge.web.editor import routes as editor
 from bridge.web.guard import Guard, no_logins
 from bridge.web.headers import HEADERS
 from bridge.web.search import BadQuery
-from bridge.web.settings import WebSpec
+from bridge.web.settings import WebSpec, host_is_ours
 from bridge.web.single_flight import SingleFlight
 from bridge.web.trends import Trends
 
 _TYPES = {"html": "text/html", "css": "text/css", "js": "text/javascript"}
-
-
-def _host_is_ours(header: str, spec: WebSpec) -> bool:
-    """Guards against DNS rebinding: another site can point its own name at this machine, but not a bare address."""
-    name = header[1:].partition("]")[0] if header.startswith("[") else header.partition(":")[0].lower().rstrip(".")
-    try:
-        ipaddress.ip_address(name)
-    except ValueError:
-        return name in ("localhost", socket.gethostname().lower(), spec.listen.host, *spec.hosts)
-    return True
 
 
 class _Pieces(Response):
@@ -74,6 +63,7 @@ def guarded_routes(bridge: Bridge) -> list[GuardedRoute]:
     """They exist only with `users_file`. They are made once, so what they remember outlives reloads."""
     routes = reading.routes(bridge) + writing.routes(bridge)
     routes += frames.routes(bridge) + counters.routes(bridge)
+    routes += editor.routes(bridge)
     return routes
 
 
@@ -145,7 +135,7 @@ def make_app(
         if scope["type"] == "http":
             if not within(host_of(scope["client"]) if scope.get("client") else None, spec.allow):
                 app = PlainTextResponse("This address is not in allow.\n", 403)
-            elif not _host_is_ours(Request(scope).headers.get("host", ""), spec):
+            elif not host_is_ours(Request(scope).headers.get("host", ""), spec):
                 app = PlainTextResponse("Unknown host name; add it to hosts in [web].\n", 400)
             elif spec.tls_cert and scope["scheme"] != "https":
                 app = RedirectResponse(Request(scope).url.replace(scheme="https"), 307, HEADERS)

@@ -47,6 +47,8 @@ class Call:
     session: str = attrs.field(default="", repr=False)  # It is the same for all calls of one login.
     # For work that takes long: whether the session still lasts, and still has the route's role.
     is_still_allowed: Callable[[], bool] = lambda: True
+    host: str = ""  # The Host header.
+    local_address: str = ""  # The box's own address, at which the request came in.
 
     @cached_property
     def json(self) -> dict[str, Any]:

@@ -4,6 +4,7 @@ import math
 from collections.abc import Awaitable, Callable, Iterable
 from functools import partial
 
+import attrs
 import trio
 from starlette.requests import ClientDisconnect, Request
 from starlette.responses import JSONResponse, Response
@@ -128,6 +129,7 @@ class Guard:
         if not route.is_polled:
             session.used = trio.current_time()
         call = Call(session.user.name, _address(request), request.query_params, body, session.id, is_still_allowed)
+        call = attrs.evolve(call, host=request.headers.get("host", ""), local_address=host_of(request.scope["server"]))
         with trio.CancelScope(shield=is_post):
             answer = await route.handler(call)
         if isinstance(answer, Response):

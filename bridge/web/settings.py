@@ -1,5 +1,8 @@
 """The keys of [web]."""
 
+import ipaddress
+import socket
+
 import attrs
 
 from bridge.links.files import file_name
@@ -37,3 +40,13 @@ class WebSpec:
                 f"a login at {self.listen} needs TLS, or passwords could be read on the network; add tls_cert = "
                 '"web-cert.pem" and tls_key = "web-key.pem", and the bridge makes these files as it starts',
             )
+
+
+def host_is_ours(header: str, spec: WebSpec) -> bool:
+    """Guards against DNS rebinding: another site can point its own name at this machine, but not a bare address."""
+    name = header[1:].partition("]")[0] if header.startswith("[") else header.partition(":")[0].lower().rstrip(".")
+    try:
+        ipaddress.ip_address(name)
+    except ValueError:
+        return name in ("localhost", socket.gethostname().lower(), spec.listen.host, *spec.hosts)
+    return True

@@ -1,0 +1,1 @@
+"""Editing the configuration, its points files and its maps from the page."""
