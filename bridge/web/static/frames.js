@@ -10,7 +10,7 @@ import { clock } from "./words.js";
 
 const t = translator({
   "Frames": "프레임",
-  "Server or device": "서버 또는 장치",
+  "Server or device": "서버 또는 기기",
   "all": "전체",
   "Watch": "모니터 시작",
   "Stop": "정지",

@@ -11,8 +11,8 @@ import { writeButton } from "./write.js";
 
 const t = translator({
   "Read / write": "읽기 / 쓰기",
-  "Read from a device": "장치에서 읽기",
-  "Device and address, or point": "장치와 주소 또는 포인트",
+  "Read from a device": "기기에서 읽기",
+  "Device and address, or point": "기기와 주소 또는 포인트",
   "Count": "개수",
   "Type": "데이터 타입",
   "Swap": "스왑",
@@ -25,7 +25,7 @@ const t = translator({
   "Raw words, decimal": "원시 워드(10진)",
   "Read from {device} at {time}.": "{time}에 {device}에서 읽었습니다.",
   "For example meter:40001, plc:D100 or meter:volts. A device's name alone reads all its points.":
-    "예: meter:40001, plc:D100, meter:volts. 장치 이름만 쓰면 모든 포인트를 읽습니다.",
+    "예: meter:40001, plc:D100, meter:volts. 기기 이름만 쓰면 모든 포인트를 읽습니다.",
 });
 const TYPES = ["u16", "i16", "u32", "i32", "f32", "u64", "i64", "f64", "bcd16", "bcd32", "string(16)"];
 const SECONDS = 60;

@@ -14,7 +14,7 @@ const t = translator({
   "Next": "다음",
   "Cancel": "취소",
   "Close": "닫기",
-  "Device": "장치",
+  "Device": "기기",
   "Unit id": "국번",
   "Point": "포인트",
   "Old value": "현재 값",
@@ -22,10 +22,10 @@ const t = translator({
   "could not be read": "읽을 수 없음",
   "Writing…": "쓰는 중…",
   "This can move a machine.": "설비가 움직일 수 있습니다.",
-  "The device confirmed {value}.": "장치가 쓰기를 확인했습니다: {value}",
+  "The device confirmed {value}.": "기기가 쓰기를 확인했습니다: {value}",
   "Nothing was written.": "쓰지 않았습니다.",
   "It is not known whether the device took the value. Read the point before you write again.":
-    "장치에 값이 쓰였는지 알 수 없습니다. 다시 쓰기 전에 포인트를 읽어 확인하세요.",
+    "기기에 값이 쓰였는지 알 수 없습니다. 다시 쓰기 전에 포인트를 읽어 확인하세요.",
 });
 const SECONDS = 60;
 
