@@ -1,8 +1,11 @@
 """The two ends of a route or a transfer, and which part of one is carried to which part of the other."""
 
+from collections import defaultdict
+from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
 from bridge.devices.base import Place
+from bridge.loop.pacing import SharedPace
 from bridge.routing.spec import RouteSpec
 from bridge.settings.config import Config
 from bridge.transfers.spec import TransferSpec
@@ -10,6 +13,7 @@ from protocols.adapter import Notation
 from protocols.model import Address, Read
 
 Row = RouteSpec | TransferSpec
+_MOST_FOLLOWED = 16  # spans of one station in a further hop, each of which is held against every row
 
 
 class Station(NamedTuple):
@@ -23,12 +27,13 @@ class Station(NamedTuple):
 
 
 class End(NamedTuple):
-    """`count` values of `width` bits each. The end of a whole-unit route has no address, and holds every address."""
+    """`length` values of `width` bits each. The end of a whole-unit route has no address, and holds every address."""
 
     station: Station
     place: Place
     length: int = 1
     width: int = 1
+    keeps_bits: bool = False  # The row converts nothing, so each bit has its own place at the other end.
 
     def values_in(self, span: Read) -> range:
         """The positions of the values that the span touches."""
@@ -48,6 +53,10 @@ class End(NamedTuple):
         """What a span that touches this end is at the other end."""
         if not self.place.address:
             return span
+        if self.keeps_bits:
+            first = max(span.start - self.place.at.start, 0)
+            end = min(span.start + span.size - self.place.at.start, self.length * self.width)
+            return other.place.read(end - first, first)
         return other.span_of(self.values_in(span))
 
 
@@ -57,8 +66,8 @@ def ends(row: Row) -> tuple[End, End]:
     if not row.count:
         return End(source, row.source), End(target, row.target)
     return (
-        End(source, row.source, row.count, row.source_width),
-        End(target, row.target, row.count, row.target_extent // row.count),
+        End(source, row.source, row.count, row.source_width, not row.conversion),
+        End(target, row.target, row.count, row.target_extent // row.count, not row.conversion),
     )
 
 
@@ -69,6 +78,32 @@ def signal(place: Place) -> End:
 
 def carries_data(row: Row) -> bool:
     return not (isinstance(row, RouteSpec) and row.is_padding)
+
+
+async def follow(
+    config: Config, spans: Mapping[Station, Collection[Read]], *, downstream: bool, hops: int = 3
+) -> list[tuple[Row, End, Read]]:
+    """Each row that carries these spans on, or that brings them, with its far end and what they are there.
+
+    One hop is one row: a transfer into a PLC and a route that serves that PLC's words are two.
+    """
+    pace, steps = SharedPace(), dict[tuple[int, Read], tuple[Row, End, Read]]()
+    rows: list[Row] = [*config.routes, *config.transfers]
+    for _ in range(hops):
+        reached: dict[Station, set[Read]] = defaultdict(set)
+        names = {station.name for station in spans}
+        for number, row in enumerate(rows if spans else ()):
+            await pace()
+            if (row.source if downstream else row.target).name not in names or not carries_data(row):
+                continue
+            near, far = ends(row) if downstream else reversed(ends(row))
+            for span in filter(near.touches, spans.get(near.station, ())):
+                there = near.carried(span, far)
+                if (number, there) not in steps:
+                    steps[number, there] = row, far, there
+                    reached[far.station].add(there)
+        spans = {station: list(found)[:_MOST_FOLLOWED] for station, found in reached.items()}
+    return list(steps.values())
 
 
 def spell(span: Read, notation: Notation) -> str:

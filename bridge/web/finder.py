@@ -10,7 +10,7 @@ from bridge.loop.pacing import SharedPace
 from bridge.settings.config import Config
 from bridge.transfers.spec import TransferSpec
 from bridge.values.points import Point, fold
-from bridge.web.ends import End, Row, Station, carries_data, ends, signal
+from bridge.web.ends import End, Row, Station, carries_data, ends, follow, signal
 from bridge.web.search import Search, occurs, searchable
 from protocols.adapter import Notation
 from protocols.model import Read
@@ -50,7 +50,7 @@ def _stations(config: Config) -> Iterator[tuple[Station, str]]:
 class _Word:
     """`spans` has what the word means on each station in whose notation it is an address.
 
-    `carried` has what routes and transfers make of those spans at their other ends.
+    `carried` has what those spans are at the other ends of routes and transfers, so that a PLC's word finds its point.
     """
 
     def __init__(self, text: str) -> None:
@@ -65,13 +65,10 @@ class _Word:
             is_named = name in (fold(station.name), fold(group))
             if spans := _spans(address if is_named and address else self.text, station.notation(config)):
                 self.spans[station] = spans
-        rows: list[Row] = [*config.routes, *config.transfers] if self.spans else []
-        for row in filter(carries_data, rows):
-            await pace()
-            source, target = ends(row)
-            for near, far in (source, target), (target, source):
-                for span in self.spans_in(near):
-                    self.carried[far.station].add(near.carried(span, far))
+        for downstream in False, True:
+            for _, far, span in await follow(config, self.spans, downstream=downstream):
+                await pace()
+                self.carried[far.station].add(span)
 
     def spans_in(self, end: End) -> list[Read]:
         return [span for span in self.spans.get(end.station, ()) if end.touches(span)]

@@ -1,10 +1,8 @@
 """The answer of /api/point: all that the page shows of one opened point."""
 
 import time
-from collections.abc import Iterator
 
 from bridge.daemon.runtime import Bridge
-from bridge.devices.spec import DeviceSpec
 from bridge.loop.pacing import SharedPace
 from bridge.observe.health import Record
 from bridge.routing.route import Route
@@ -15,28 +13,28 @@ from bridge.settings.point_list import address_of
 from bridge.transfers.transfer import Transfer
 from bridge.values.points import Point
 from bridge.web import points, raw_words
-from bridge.web.ends import Row, Station, carries_data, ends, spell_at
+from bridge.web.ends import End, Row, Station, follow, spell_at
 from bridge.web.trends import Trends
 from protocols import bits
+from protocols.model import Read
 
 _MOST_CARRIERS, _MOST_WORDS = 50, 128
 _OF_ROW = ("name", "how", "unit")
 
 
-def _carriers(row: Row, device: str, point: Point, config: Config, describer: Describer) -> Iterator[Record]:
-    """Where the row takes the point to, or fills it from."""
-    source, target = ends(row)
-    for near, far in (source, target), (target, source):
-        if near.station == Station(device) and near.touches(point.read):
-            way = "served" if isinstance(row, RouteSpec) else "to" if near is source else "from"
-            span = near.carried(point.read, far)
-            # Plain words keep their bits, so a bit of one is the same bit at the other end.
-            if row.count and not row.conversion and point.read.size < near.width:
-                span = far.place.read(point.read.size, point.read.start - near.place.at.start)
-            # A whole-unit route passes addresses on unchanged, and only the device is sure to have a spelling for them.
-            address = spell_at(far, span, config) if row.count else far.station.name
-            record = describer.record(row)
-            yield {"way": way, "address": address} | {key: record.get(key) for key in _OF_ROW}
+def _carrier(row: Row, far: End, span: Read, config: Config, describer: Describer) -> Record:
+    way = "served" if isinstance(row, RouteSpec) else "to" if far.place is row.target else "from"
+    # A whole-unit route passes addresses on unchanged, and only the device is sure to have a spelling for them.
+    address = spell_at(far, span, config) if row.count else far.station.name
+    record = describer.record(row)
+    return {"way": way, "address": address} | {key: record.get(key) for key in _OF_ROW}
+
+
+async def _carriers(config: Config, device: str, point: Point) -> list[Record]:
+    """The rows that fill the point, those that take it away, and those that take it on from there."""
+    start, describer = {Station(device): {point.read}}, Describer(config)
+    steps = await follow(config, start, downstream=False, hops=1) + await follow(config, start, downstream=True)
+    return [_carrier(*step, config, describer) for step in steps[:_MOST_CARRIERS]]
 
 
 def _served(route: Route, point: Point) -> tuple[float, bytes] | None:
@@ -70,13 +68,11 @@ async def _passing(bridge: Bridge, device: str, point: Point) -> tuple[float, by
     """For a point that is not polled by name: the newest data that has passed through the bridge, and its age."""
     rows: list[Route | Transfer] = [route for server in bridge.servers.values() for route in server.router.routes]
     rows += bridge.transfers.values()
-    # Without a unit id of its own, a device is whichever unit the client asked for.
-    spec = bridge.config.devices.get(device)
-    is_any_unit = isinstance(spec, DeviceSpec) and spec.adapter.has_units and spec.options.unit is None
     pace, found = SharedPace(), []
     for row in rows:
         await pace()
-        if row.spec.source.name == device and not (is_any_unit and isinstance(row, Route) and not row.spec.count):
+        # A whole-unit route is left out, since its last read may have been of another unit.
+        if row.spec.source.name == device and row.spec.count:
             found.append(_served(row, point) if isinstance(row, Route) else _copied(row, point))
     return min(filter(None, found), default=None)
 
@@ -104,14 +100,8 @@ async def answer(bridge: Bridge, trends: Trends, device: str, name: str) -> Reco
         record |= points.reading(polled) | {"trend": trends.of(polled), "why": fault.detail if fault else None}
     elif passing := await _passing(bridge, device, point):
         record["age"], data = passing
-    pace, describer, carriers = SharedPace(), Describer(config), list[Record]()
-    rows: list[Row] = [*config.routes, *config.transfers]
-    for row in rows:
-        await pace()
-        if device in (row.source.name, row.target.name) and carries_data(row) and len(carriers) < _MOST_CARRIERS:
-            carriers += _carriers(row, device, point, config, describer)
     return record | {
-        "carriers": carriers,
+        "carriers": await _carriers(config, device, point),
         "words": raw_words.cells(point.read, data, spec.notation, most=_MOST_WORDS) if data else [],
         "orders": raw_words.orders(point, data) if data else [],
     }

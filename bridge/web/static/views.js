@@ -39,6 +39,12 @@ function drawTabs() {
   byId("views").hidden = offered.length < 2;
 }
 
+function mount(view) {
+  view.element = having(make("div", "view"), { id: `view-${view.name}`, hidden: "" });
+  byId("main").append(view.element);
+  view.mount?.(view.element);
+}
+
 function arrive(view) {
   if (shown) {
     shown.element.hidden = true;
@@ -46,11 +52,7 @@ function arrive(view) {
   }
   shown = view;
   document.body.dataset.view = view.name;
-  if (!view.element) {
-    view.element = having(make("div", "view"), { id: `view-${view.name}` });
-    byId("main").append(view.element);
-    view.mount?.(view.element);
-  }
+  if (!view.element) mount(view);
   view.element.hidden = false;
 }
 
@@ -72,6 +74,7 @@ export function drawViews() {
 }
 
 export function startViews() {
+  mount(views.get(HOME)); // Other scripts add to it, whichever view the page opens at.
   addEventListener("hashchange", follow);
   follow();
 }
