@@ -2,9 +2,8 @@
 
 from collections import defaultdict
 from collections.abc import Collection, Mapping
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
-from bridge.devices.base import Place
 from bridge.loop.pacing import SharedPace
 from bridge.routing.spec import RouteSpec
 from bridge.settings.config import Config
@@ -14,6 +13,27 @@ from protocols.model import Address, Read
 
 Row = RouteSpec | TransferSpec
 _MOST_FOLLOWED = 16  # spans of one station in a further hop, each of which is held against every row
+
+
+class Place(Protocol):
+    """What the page needs of a place that the configuration names."""
+
+    @property
+    def name(self) -> str: ...
+
+    @property
+    def text(self) -> str: ...
+
+    @property
+    def address(self) -> Address | None: ...
+
+    @property
+    def at(self) -> Address: ...
+
+    @property
+    def point(self) -> object: ...
+
+    def read(self, size: int, offset: int = 0) -> Read: ...
 
 
 class Station(NamedTuple):
