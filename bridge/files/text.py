@@ -92,7 +92,8 @@ def _encodings_to_try(data: bytes, mark: bytes, named: str | None) -> list[str]:
     if mark:  # A mark is certain, so it holds even where the user names another encoding.
         return [_MARKS[mark]]
     # UTF-16 without a BOM shows as ASCII characters that alternate with zeros. Their position gives the byte order.
-    if named in (None, "utf-16") and re.search(rb"(\0[\t -~]){4}|([\t -~]\0){4}", data):
+    # The quick test for a zero comes first, because searching a large file holds up the thread that runs the traffic.
+    if named in (None, "utf-16") and b"\0" in data and re.search(rb"(\0[\t -~]){4}|([\t -~]\0){4}", data):
         return ["utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"]
     return [named] if named else ["utf-8", "cp949"]
 
