@@ -10,8 +10,9 @@ from bridge.files.toml_limits import LONG_STRING, masked
 _SECRET_KEY = r"pass|pwd|psk|[\w-]*(?:password|passwd|passphrase|secret|token)"
 _PUBLIC_IN_LOGIN = ("to", "type", "swap", "encoding")
 _TOKEN = re.compile(rf"""{LONG_STRING}|"[^"\n]*"?|'[^'\n]*'?|\#.*|[][{{}}=,\n]|[^][{{}}=,\s#"']+""")
+_BEGINS_TABLES = re.compile(r"[\s\[]*(?:[{#\]]|$)")
 _IN_COMMENT = re.compile(
-    rf"""(?<![\w-])(?:(?:{_SECRET_KEY}|values?)["']?[ \t]*=|password:)[ \t]*"""
+    rf"""(?<![\w-])(?:(?:{_SECRET_KEY}|values)["']?[ \t]*=|password:)[ \t]*"""
     r"""(\[(?:"[^"\n]*"|'[^'\n]*'|[^]\n])*\]?|"[^"\n]*"?|'[^'\n]*'?|[^\s,}]+)""",
     re.IGNORECASE,
 )
@@ -45,7 +46,8 @@ class _Scanner:
         return token
 
     def spans(self) -> Iterator[Span]:
-        depth, is_header, in_login_table, in_login_key = 0, False, False, False
+        depth, is_header, in_login_table = 0, False, False
+        login_depth: int | None = None  # How many brackets were open at the key on_connect, while its value lasts.
         previous: re.Match[str] | None = None
         while token := self._take():
             word = token[0]
@@ -58,19 +60,17 @@ class _Scanner:
                 depth += 1
             elif word in ("]", "}"):
                 depth = max(depth - 1, 0)
-            elif word == "\n" and depth == 0:
-                is_header = in_login_key = False
+            elif word in ("\n", ",") and depth <= (login_depth or 0):
+                is_header, login_depth = False, None
             elif word == "=" and previous:
-                name = _name(previous)
-                in_login = in_login_table or in_login_key
-                is_secret = name in ("value", "values") or bool(re.fullmatch(_SECRET_KEY, name))
-                if name == "on_connect":
-                    in_login_key = True
+                if (name := _name(previous)) == "on_connect":
+                    login_depth = depth
                     # A value that does not begin like a list of tables may be the bare password.
-                    is_secret = not re.compile(r"[\s\[]*(?:[{#\]]|$)").match(token.string, token.end())
-                elif in_login and depth <= 2 and name not in _PUBLIC_IN_LOGIN:
-                    # In a misspelt key too. The keys after an inline device's login are outside its brackets.
-                    is_secret = is_secret or in_login_table or (depth > 0 and not name.startswith("on_connect"))
+                    is_secret = not _BEGINS_TABLES.match(token.string, token.end())
+                elif in_login_table or login_depth is not None:
+                    is_secret = name not in _PUBLIC_IN_LOGIN  # So a misspelt key is hidden too.
+                else:
+                    is_secret = name == "values" or bool(re.fullmatch(_SECRET_KEY, name))
                 if is_secret and (span := self._value()):
                     yield span
             elif is_header and _name(token) == "on_connect":

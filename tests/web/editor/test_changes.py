@@ -1,8 +1,10 @@
 """Check, diff, apply and undo."""
 
 import codecs
+import errno
 import json
 import logging
+import os
 import random
 import re
 import socket
@@ -19,6 +21,12 @@ from tests.web.editor.editing import CONFIG, POINTS, Editing, editing, new_file
 from tests.web.logins import Visitor, logged_in
 
 MORE = table("[device.more]", builtin="memory", points="more.csv")
+
+
+async def restart(rig):
+    await rig.stop()
+    rig._stop, rig._stopped = trio.Event(), trio.Event()
+    await rig.start()
 
 
 async def test_a_change_of_several_files_is_checked_applied_and_taken_back_after_a_restart(rig, caplog):
@@ -40,9 +48,7 @@ async def test_a_change_of_several_files_is_checked_applied_and_taken_back_after
     assert [each["name"] for each in listed["files"]] == [CONFIG, "more.csv", "points.csv"]
     assert listed["undo"]["user"] == "kim"
 
-    await rig.stop()
-    rig._stop, rig._stopped = trio.Event(), trio.Event()
-    await rig.start()
+    await restart(rig)
     await (page := Editing(rig, Visitor(rig))).visitor.log_in("kim")
     assert await page.undo() == (200, {"ok": True, "findings": []})
     assert page.on_disk() == before and "more" not in rig.bridge.devices
@@ -75,16 +81,18 @@ async def test_a_change_made_meanwhile_is_not_overwritten(rig):
     assert "ssh" in (rig.folder / "points.csv").read_text() and rig.path.read_text().endswith("# one\n")
 
 
-async def test_encoding_line_ends_and_mode_are_kept(rig):
+async def test_encoding_line_ends_mode_and_owner_are_kept(rig):
     page = await editing(rig)
     path, text = rig.folder / "points.csv", "name,address\r\n전압,D1\r\n"
+    owner = (1234, 5678) if os.geteuid() == 0 else (os.geteuid(), os.getegid())
     forms = [(b"", "cp949", text), (codecs.BOM_UTF8, "utf-8", text), (codecs.BOM_UTF16_LE, "utf-16-le", text)]
     for mark, encoding, written in [*forms, (b"", "cp949", text.replace("\r", "", 1))]:
         path.write_bytes(mark + written.encode(encoding))
         path.chmod(0o604)
+        os.chown(path, *owner)
         await page.apply(await page.edited("", "전류,D2\n", "points.csv"))
         assert path.read_bytes() == mark + (written + "전류,D2\r\n").encode(encoding)
-        assert stat.S_IMODE(path.stat().st_mode) == 0o604
+        assert stat.S_IMODE(path.stat().st_mode) == 0o604 and (path.stat().st_uid, path.stat().st_gid) == owner
     refusal = await page.refusal(await page.edited("", "a😀,D3\n", "points.csv"))
     assert refusal.startswith("points.csv:4: the file's encoding, cp949")
 
@@ -96,6 +104,24 @@ async def test_a_port_that_is_taken_leaves_the_old_files_in_force(rig):
         assert str(rig.at["taken"]) in await page.refusal(config, new_file("more.csv"))
         assert str(rig.at["taken"]) in await page.refusal(await page.edited("$web", "$taken"))
     assert (await page.visitor.get("/api/files"))[1]["undo"] is None
+
+
+async def test_a_disk_that_fails_halfway_leaves_the_old_files_in_force_and_a_start_puts_them_back(rig, monkeypatch):
+    page, replace = await editing(rig), os.replace
+    before, config = page.on_disk(), await page.edited("", MORE)
+
+    def fail_after_the_config(source, target):
+        if rig.path.read_bytes() != before[CONFIG]:
+            raise OSError(errno.EROFS, os.strerror(errno.EROFS))
+        replace(source, target)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "replace", fail_after_the_config)
+        assert "cannot save" in (await page.send("apply", config, new_file("more.csv")))["findings"][0]["text"]
+        await rig.changes.reload()
+    assert "more" not in rig.bridge.devices and page.on_disk() != before
+    await restart(rig)
+    assert "more" not in rig.bridge.devices and page.on_disk() == before
 
 
 async def test_an_apply_goes_on_when_the_browser_leaves(rig):

@@ -16,7 +16,7 @@ from bridge.web.editor.folder import Folder
 from bridge.web.editor.secrets import HiddenText
 from bridge.web.settings import WebSpec
 from protocols import options
-from tests.rig import device, server, table
+from tests.rig import ROOT, device, server, table
 from tests.web.editor.editing import POINTS, editing, new_file
 
 PRIVATE = "name,address\ns3cret,s3cret\n"
@@ -155,6 +155,7 @@ def test_harmless_keys_have_their_rules():
         "# password: s3cret",
         'on_connect = [{ to = "hr1", vaules = ["s3cret"] }]',
         'on_connect = ["s3cret"]',
+        'm = { on_connect = [{ to = "hr1", pin = "s3cret" }], unit = 1 }',
         '[[device.a.on_connect]]\nto = "hr1"\nvalues = "s3cret"',
         "password = s3cret s3cret",
         'password = "s3cret',
@@ -163,6 +164,14 @@ def test_harmless_keys_have_their_rules():
 def test_a_secret_is_hidden_however_it_is_written(line):
     shown = HiddenText(f"[a]\n{line}\n[b]\nc = 1\n", Path("b.toml")).shown
     assert "s3cret" not in shown and "(hidden 1)" in shown and shown.endswith("[b]\nc = 1\n")
+
+
+def test_ordinary_text_is_not_hidden():
+    prose = '# raw value = 100; ask kim@example.com\ncomment = "values = 3"\npassword_file = "a"\n'
+    assert HiddenText(prose, Path("b.toml")).shown == prose
+    for path in (ROOT / "config").glob("*.toml"):
+        lines = zip(path.read_text().split("\n"), HiddenText(path.read_text(), path).shown.split("\n"), strict=True)
+        assert all(line == shown or "values =" in line or "pass =" in line for line, shown in lines), path
 
 
 async def test_secrets_survive_an_edit_and_cannot_be_moved(rig, caplog):
