@@ -21,6 +21,7 @@ from bridge.status import services, statistics
 from bridge.web import counters, frames, metrics, overview, page_routes, points, reading, writing
 from bridge.web.calls import GuardedRoute
 from bridge.web.editor import routes as editor
+from bridge.web.finder import Finders
 from bridge.web.guard import Guard, no_logins
 from bridge.web.headers import HEADERS
 from bridge.web.search import BadQuery
@@ -74,6 +75,7 @@ def make_app(
     # This bounds the memory that answers take. It is apart from the lock of `render_snapshot`, so that the page need
     # not wait for a large scrape of the metrics, which takes seconds.
     one_at_a_time = trio.Lock()
+    finders = Finders()
 
     async def static(request: Request) -> Response:
         content, kind = contents[request.scope["path"]]
@@ -111,7 +113,7 @@ def make_app(
 
     async def page(request: Request) -> Response:
         async with one_at_a_time:
-            now = await overview.answer(bridge, trends, request.query_params)
+            now = await overview.answer(bridge, trends, finders, request.query_params)
             text = await as_json(now | {"history": list(history)})
         return Response(text, media_type="application/json", headers=HEADERS)
 

@@ -100,6 +100,18 @@ def carries_data(row: Row) -> bool:
     return not (isinstance(row, RouteSpec) and row.is_padding)
 
 
+def touched(row: Row, spans: Mapping[Station, Collection[Read]], *, at_source: bool) -> list[Read]:
+    """The spans that touch one end of a row. It makes no `End`, since a search asks this of every row."""
+    place = row.source if at_source else row.target
+    candidates = spans.get(Station(place.name, not at_source and isinstance(row, RouteSpec)))
+    if not candidates or not carries_data(row):
+        return []
+    if not (at := place.address):
+        return list(candidates)
+    end = at.start + (row.source_extent if at_source else row.target_extent)
+    return [span for span in candidates if span.area is at.area and at.start - span.size < span.start < end]
+
+
 async def follow(
     config: Config, spans: Mapping[Station, Collection[Read]], *, downstream: bool, hops: int = 3
 ) -> list[tuple[Row, End, Read]]:
@@ -114,10 +126,10 @@ async def follow(
         names = {station.name for station in spans}
         for number, row in enumerate(rows if spans else ()):
             await pace()
-            if (row.source if downstream else row.target).name not in names or not carries_data(row):
+            if (row.source if downstream else row.target).name not in names:
                 continue
-            near, far = ends(row) if downstream else reversed(ends(row))
-            for span in filter(near.touches, spans.get(near.station, ())):
+            for span in touched(row, spans, at_source=downstream):
+                near, far = ends(row) if downstream else reversed(ends(row))
                 there = near.carried(span, far)
                 if (number, there) not in steps:
                     steps[number, there] = row, far, there

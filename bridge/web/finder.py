@@ -2,7 +2,7 @@
 
 import unicodedata
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from typing import Self
 
@@ -10,10 +10,12 @@ from bridge.loop.pacing import SharedPace
 from bridge.settings.config import Config
 from bridge.transfers.spec import TransferSpec
 from bridge.values.points import Point, fold
-from bridge.web.ends import End, Row, Station, carries_data, ends, follow, signal
+from bridge.web.ends import End, Place, Row, Station, carries_data, ends, follow, signal, touched
 from bridge.web.search import Search, occurs, searchable
 from protocols.adapter import Notation
 from protocols.model import Read
+
+_MOST_KEPT = 4
 
 
 def _meanings(text: str, notation: Notation) -> list[Read]:
@@ -73,12 +75,37 @@ class _Word:
     def spans_in(self, end: End) -> list[Read]:
         return [span for span in self.spans.get(end.station, ()) if end.touches(span)]
 
-    def is_at(self, station: Station, read: Read) -> bool:
-        return any(map(read.overlaps, (*self.spans.get(station, ()), *self.carried.get(station, ()))))
+    def _is_in_names(self, labels: str, places: Iterable[Place]) -> bool:
+        """A word that is an address anywhere is not looked for in the letters of other addresses."""
+        names = [f"{place.name}:" if self.spans and not place.point else place.text for place in places]
+        return occurs(self.text, searchable(" ".join([labels, *names])))
+
+    def fits(self, labels: str, places: Sequence[End]) -> bool:
+        return any(map(self.spans_in, places)) or self._is_in_names(labels, (end.place for end in places))
+
+    def fits_row(self, row: Row) -> bool:
+        signals = _signals(row)
+        if touched(row, self.spans, at_source=True) or touched(row, self.spans, at_source=False):
+            return True
+        if any(self.spans_in(signal(place)) for place in signals if Station(place.name) in self.spans):
+            return True
+        labels = f"{row.source.name}: {row.target.name}: {row.keys.name} {row.keys.comment}"
+        return self._is_in_names(labels, [row.source, row.target, *signals])
+
+    def fits_point(self, device: str, point: Point) -> bool:
+        if self.spans:
+            station = Station(device)
+            spans = (*self.spans.get(station, ()), *self.carried.get(station, ()))
+            if spans and any(map(point.read.overlaps, spans)):
+                return True
+        return occurs(self.text, searchable(f"{device}:{point.name} {point.unit} {point.comment}"))
 
 
-def _label(end: End) -> str:
-    return end.place.text if end.place.point else f"{end.station.name}:"
+def _signals(row: Row) -> list[Place]:
+    if not isinstance(row, TransferSpec):
+        return []
+    bits = row.handshake.places if row.handshake else []
+    return [place for place in (row.status, row.heartbeat, *bits) if place]
 
 
 class Finder:
@@ -86,6 +113,8 @@ class Finder:
 
     def __init__(self, config: Config, words: list[_Word]) -> None:
         self.config, self._words = config, words
+        # Hashing a row is slow, so the key is its id. The row is held, so that no other can get that id.
+        self._of_rows: dict[int, tuple[Row, bool]] = {}
 
     @classmethod
     async def of(cls, config: Config, search: Search) -> Self:
@@ -100,29 +129,17 @@ class Finder:
     def finds(self, labels: str, places: Sequence[End]) -> bool:
         if not self:
             return True
-        names = searchable(" ".join([labels, *map(_label, places)]))
-        spelled = searchable(" ".join([labels, *(end.place.text for end in places)]))
-        return all(
-            occurs(word.text, names if word.spans else spelled) or any(map(word.spans_in, places))
-            for word in self._words
-        )
+        return all(word.fits(labels, places) for word in self._words)
 
     def finds_row(self, row: Row) -> bool:
         if not self:
             return True
-        places = list(ends(row)) if carries_data(row) else [ends(row)[1]]
-        if isinstance(row, TransferSpec):
-            bits = row.handshake.places if row.handshake else []
-            places += [signal(place) for place in (row.status, row.heartbeat, *bits) if place]
-        return self.finds(f"{row.source.name}: {row.keys.name} {row.keys.comment}", places)
+        if id(row) not in self._of_rows:
+            self._of_rows[id(row)] = row, all(word.fits_row(row) for word in self._words)
+        return self._of_rows[id(row)][1]
 
     def finds_point(self, device: str, point: Point) -> bool:
-        if not self:
-            return True
-        text = searchable(f"{device}:{point.name} {point.unit} {point.comment}")
-        return all(
-            occurs(word.text, text) or (word.spans and word.is_at(Station(device), point.read)) for word in self._words
-        )
+        return all(word.fits_point(device, point) for word in self._words)
 
     def found_in(self, row: Row) -> tuple[Read, Read] | None:
         """The part of a row that an address has found, at its source and at its target."""
@@ -132,3 +149,19 @@ class Finder:
                 for span in word.spans_in(near):
                     return near.carried(span, source), near.carried(span, target)
         return None
+
+
+class Finders:
+    """Keeps the last few searches, since a page repeats its own every two seconds."""
+
+    def __init__(self) -> None:
+        self._kept: dict[tuple[str, ...], Finder] = {}
+
+    async def of(self, config: Config, search: Search) -> Finder:
+        self._kept = {words: each for words, each in self._kept.items() if each.config is config}
+        key = tuple(search.words)
+        finder = self._kept.pop(key, None)
+        if finder is None:
+            finder = await Finder.of(config, search)
+        self._kept = dict([*self._kept.items(), (key, finder)][-_MOST_KEPT:])
+        return finder

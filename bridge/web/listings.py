@@ -37,6 +37,8 @@ async def polled(bridge: Bridge, finder: Finder, trends: Trends, most: int) -> t
 
 async def unpolled(bridge: Bridge, finder: Finder, most: int) -> Listing:
     devices, latest = bridge.points.devices, bridge.points.polled()
+    if len(latest) == sum(map(len, devices.values())):
+        return [], 0
     known = set(await paced(latest, lambda each: (each.device, each.point.name)))
     pace, rows, count = SharedPace(), list[Record](), 0
     for device, point in ((device, point) for device, its in devices.items() for point in its):
@@ -88,7 +90,7 @@ async def transfers(bridge: Bridge, finder: Finder, describer: Describer, most: 
     pace, rows, count = SharedPace(), list[Record](), 0
     for spec in finder.config.transfers:
         await pace()
-        if (copier := copiers.get(spec)) and finder.finds_row(spec):
+        if finder.finds_row(spec) and (copier := copiers.get(spec)):
             count += 1
             if count <= most and (row := statistics.transfer_row(spec, copier, describer)):
                 rows.append(row | _found(spec, finder) | {"raw": _raw(spec, copier, finder)})

@@ -13,7 +13,7 @@ from bridge.status import statistics
 from bridge.transfers.transfer import NOT_RUNNING
 from bridge.web import listings
 from bridge.web.ends import End, signal
-from bridge.web.finder import Finder
+from bridge.web.finder import Finder, Finders
 from bridge.web.search import Search, limit
 from bridge.web.trends import Trends
 
@@ -69,10 +69,10 @@ async def _handshakes(rows: list[Record], finder: Finder) -> list[Record]:
     return list(compress(rows, fits))
 
 
-async def answer(bridge: Bridge, trends: Trends, query: Mapping[str, str]) -> Record:
+async def answer(bridge: Bridge, trends: Trends, finders: Finders, query: Mapping[str, str]) -> Record:
     search = Search(query.get("q", ""))
     most = {name: limit(query, name) or _ROWS for name in _LISTS}
-    describer, finder = Describer(bridge.config), await Finder.of(bridge.config, search)
+    describer, finder = Describer(bridge.config), await finders.of(bridge.config, search)
     now = await statistics.snapshot(bridge, routes=0, rows=False)
     handshakes = await _handshakes(now["handshakes"], finder)
     points, bad_points = await listings.polled(bridge, finder, trends, most["points"])

@@ -8,6 +8,7 @@ import pytest
 import trio
 
 from bridge.web import overview, point_detail
+from bridge.web.finder import Finders
 from bridge.web.trends import Trends
 from tests.fakes import FakeModbus
 from tests.rig import STORE, device, free_port, in_thread, route, server, table, transfer, until
@@ -21,6 +22,7 @@ label,hr5,string(2),,,,
 far,hr20,u16,,,,
 spare,hr31,u16,,,,
 """
+FINDERS = Finders()  # It sees a new configuration in each test, as it does after a reload.
 MELSEC = 'device.q = { builtin = "memory", cpu = "q" }\n'
 PLC = 'device.plc = { builtin = "memory" }\n'
 
@@ -48,7 +50,7 @@ async def plant(rig):
 
 
 async def page(rig, q=""):
-    return await overview.answer(rig.bridge, Trends(), {"q": q})
+    return await overview.answer(rig.bridge, Trends(), FINDERS, {"q": q})
 
 
 async def detail(rig, device, name):
