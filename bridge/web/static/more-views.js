@@ -3,3 +3,4 @@
 import "./read.js";
 import "./frames.js";
 import "./zero.js";
+import "./editor.js";
