@@ -8,8 +8,10 @@ from pathlib import Path
 import trio
 
 from tests.rig import COMMAND, ROOT, until
+from tests.web.logins import PASSWORD, Visitor
 
 PAGE = (ROOT / "docs/first-job.md").read_text()
+WEB, PLANT = re.findall(r"```toml\n(.*?)```", PAGE, re.DOTALL)
 STEPS = re.compile(r"^\$ (?P<command>.*)\n(?P<shown>(?:(?!\$ |```).*\n)*)|type `(?P<typed>\d+)`", re.MULTILINE)
 READING = r"(?<![\w.])\d+\.\d+(?![\w.])"
 TALLY = r"(?<![\w.])[\d.]+(?:m?s|%)(?!\w)|(?<=  )\d+(?=  )"
@@ -34,7 +36,7 @@ async def test_the_page_can_be_followed(rig, demo_ports):
     plc = "127.0.0.1:2004"
 
     def here(text: str) -> str:
-        return text.replace("127.0.0.1:2004", plc)
+        return text.replace("127.0.0.1:2004", plc).replace("127.0.0.1:8080", f"127.0.0.1:{rig.at['web']}")
 
     async def start(command: str, last_words: str) -> str:
         log = rig.folder / f"log{len(running)}"
@@ -65,10 +67,18 @@ async def test_the_page_can_be_followed(rig, demo_ports):
         if command.startswith("fieldbridge demo"):
             output = await start(command, "Ctrl-C ends.")
             (plc,) = re.findall(r"127\.0\.0\.1:\d+", output)
-            (file,) = re.findall(r"```toml\n(.*?)```", PAGE, re.DOTALL)
-            (rig.folder / "plant.toml").write_text(here(file))
         elif command.startswith("fieldbridge run"):
+            rig.write(here(WEB), name="plant.toml")
             output = await start(command, "ready\n")
+            engineer = Visitor(rig)
+            assert (await engineer.log_in("kim"))[0] == 200
+            _, file = await engineer.get("/api/file?name=plant.toml")
+            change = {"name": "plant.toml", "version": file["version"], "text": file["text"] + here(PLANT)}
+            assert await engineer.post("/api/files/apply", {"files": [change]}) == (200, {"ok": True, "findings": []})
+        elif command.startswith("fieldbridge user"):
+            done = await rig.command(*command.split()[1:], stdin=PASSWORD + "\n")
+            assert done.returncode == 0, done.stderr
+            output = done.stdout
         else:
             output = await once_it_shows(here(command), here(step["shown"]))
         assert shows(here(step["shown"]), output, command), f"{command}\n{output}"
@@ -87,3 +97,11 @@ async def test_the_devices_leave_a_file_with_their_ports_name_alone(rig, demo_po
     done = await rig.command("demo", "--devices", "--seconds", "0")
     assert done.returncode == 1 and "./ttyDEMO exists" in done.stderr
     assert (rig.folder / "ttyDEMO").read_text() == "mine"
+
+
+def test_the_korean_page_has_the_same_code():
+    english, korean = (
+        [re.sub(r" +# .*", "", block) for block in re.findall(r"```(.*?)```", text, re.DOTALL)]
+        for text in (PAGE, (ROOT / "docs/first-job.ko.md").read_text())
+    )
+    assert english and english == korean
