@@ -11,7 +11,7 @@ from functools import partial
 from pathlib import Path
 from statistics import median
 
-from benchmarks import cell, discover, importing, mqtt, opcua, plant, rts, tally, watching
+from benchmarks import cell, discover, importing, mqtt, opcua, plant, rts, simulating, tally, watching
 from benchmarks.rig import ROOT, Rig, Subject
 from benchmarks.tally import note
 
@@ -197,6 +197,7 @@ WORK: dict[str, tuple[str, Callable[[Rig, argparse.Namespace], None]]] = {
     "cycle": ("Twelve meters of 20 floats at 9600 baud", plant.cycle),
     "command": ("A command to a drive on the same line", plant.command),
     "devices": ("Many TCP devices, ten rows each, every second", plant.many_devices),
+    "simulate": ("1,000 simulated devices of every protocol, polled every second", simulating.thousand),
     "handshake": ("A handshake, from the trigger to done", cell.handshake),
     "address": ("A change of address, when the one in use accepts but does not reply", cell.change_of_address),
     "publish": ("Publishing 100 devices of 100 floats, every second", mqtt.publish),

@@ -6,6 +6,7 @@ import os
 import re
 import stat
 from collections.abc import Iterator, Mapping
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -29,16 +30,18 @@ def _checksum(body: bytes) -> bytes:
 
 def changed(source: bytes, path: Path, changes: Changes) -> bytes:
     """The file with its comments and order, in UTF-8. A key whose new value is None is removed."""
+
+    @cache  # Where [device] tables alternate with others, tomlkit gathers them all anew at each look-up.
+    def table(keys: tuple[str, ...]) -> Any:
+        return table(keys[:-1])[keys[-1]] if keys else document
+
     try:
         document = tomlkit.parse(text.decode(source, path).content)
-        for (*tables, name), value in changes.items():
-            table: Any = document
-            for each in tables:
-                table = table[each]
+        for keys, value in changes.items():
             if value is None:
-                del table[name]
+                del table(keys[:-1])[keys[-1]]
             else:
-                table[name] = value
+                table(keys[:-1])[keys[-1]] = value
     except tomlkit.exceptions.TOMLKitError as error:
         raise BadFile(f"{path}: cannot make a copy of it ({error}); write each table in one piece") from None
     lines = tomlkit.dumps(document).rstrip("\r\n").split("\n")

@@ -1,6 +1,7 @@
 """The simulated devices of a configuration at work."""
 
 import math
+import resource
 from collections import defaultdict
 from collections.abc import AsyncIterator, Awaitable, Callable, Hashable
 from contextlib import asynccontextmanager
@@ -24,6 +25,17 @@ from bridge.servers.server import Server
 from bridge.settings.config import Config
 
 _TICK = 0.1  # Values change at this period, so that two reads in a row usually see the two halves of one value.
+_SPARE_DESCRIPTORS = 64
+
+
+def _check_descriptors(servers: int) -> None:
+    """Each server needs one to listen, and one for the bridge. Otherwise some devices would just seem to be dead."""
+    needed, limit = 2 * servers + _SPARE_DESCRIPTORS, resource.getrlimit(resource.RLIMIT_NOFILE)[0]
+    if limit != resource.RLIM_INFINITY and needed > limit:
+        raise LinkError(
+            f"these devices need {needed:,} open files, and the limit is {limit:,}; raise it (ulimit -Hn), "
+            "or simulate fewer"
+        )
 
 
 class Simulator:
@@ -51,6 +63,7 @@ class Simulator:
         """Raises LinkError, and then goes on as it was."""
         placement = Placement(config, self._local)
         wanted = {end.identity: lines.server(line, end) for line in placement.lines for end in line.ends}
+        _check_descriptors(len(wanted))
         await self._open({key: server for key, server in wanted.items() if key not in self._servers})
         for key in self._servers.keys() - wanted.keys():
             self._servers.pop(key).link.release()
