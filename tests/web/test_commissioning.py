@@ -37,13 +37,13 @@ status = "plc:M100.0"
 
 async def simulate(rig):
     """Plays a PLC, and a controller and a meter on one serial line. Gives the line's port."""
-    (rig.folder / "world").mkdir()
-    rig.write(CONTROLLER, name="world/controller.csv")
+    (rig.folder / ".world").mkdir()  # The editor does not list a hidden folder.
+    rig.write(CONTROLLER, name=".world/controller.csv")
     world = rig.write(
         device("plc", "xgt"),
         device("controller", "modbus-rtu", serial="line", unit=1, points="controller.csv"),
         device("meter", "modbus-rtu", serial="line", unit=2, profile="eastron-sdm630"),
-        name="world/world.toml",
+        name=".world/world.toml",
     )
     log = world.with_name("log")
     with log.open("w") as out:
@@ -157,7 +157,7 @@ async def test_the_whole_way(rig, language):
             assert not page.locator(PARSED_MARKUP).count()
 
             engineer.open_editor()
-            page.click("#editor-history button")
+            page.dblclick("#editor-history button")  # The second click must do nothing.
             expect(page.locator("#editor-outcome .success")).to_be_visible()
             expect(engineer.text).not_to_contain_text("oven.csv")
             engineer.shot("9-back")

@@ -10,7 +10,7 @@ const t = translator({
   "Upload a list": "주소표 올리기",
   "A vendor's register list or a PLC's export, as CSV or Excel": "제조사 주소표나 PLC에서 내보낸 변수 목록 (CSV, Excel)",
   "Add:": "추가:",
-  "Discard my changes": "변경 취소",
+  "Discard": "변경 취소",
   "Review and apply": "검토 후 적용",
   "not applied": "미적용",
 });
@@ -37,7 +37,7 @@ export function layOut(actions) {
     findings: part("findings", ""),
     outcome: part("outcome", ""),
     history: part("history", "editor-bar"),
-    discard: having(button(t("Discard my changes"), actions.discard), { id: "editor-discard" }),
+    discard: having(button(t("Discard"), actions.discard), { id: "editor-discard" }),
     apply: having(button(t("Review and apply"), actions.apply, "primary"), { id: "editor-apply" }),
   };
   parts.card = make(

@@ -162,10 +162,11 @@ async function apply() {
   }
 }
 
-// A double click must not take back the step back, so each button serves only the change that it names.
+// Going back is a change too, so a second click would put the unwanted files in force again.
 function goBack(id) {
-  return step(async () => {
-    if (id === drafts.undo?.id) await putInForce("undo", { id }, t("The previous files are back, and the bridge runs with them."));
+  return step(async (click) => {
+    if (click.detail > 1 || id !== drafts.undo?.id) return;
+    await putInForce("undo", { id }, t("The previous files are back, and the bridge runs with them."));
   });
 }
 
