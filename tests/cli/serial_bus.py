@@ -48,8 +48,8 @@ class _Frame:
 
 
 class Bus:
-    def __init__(self, *units, echo=False):
-        self.units, self.echo = units, echo
+    def __init__(self, *units, echo=False, piece=16):
+        self.units, self.echo, self.piece = units, echo, piece
         self.requests, self.times, self.on_wire = [], [], []
         self.port = None
 
@@ -65,10 +65,10 @@ class Bus:
         if is_ours:
             await trio.sleep_until(frame.end)
             return not any(each is not frame and each.start < frame.end and now < each.end for each in self.on_wire)
-        for first in range(0, len(data), 16):
-            await trio.sleep_until(now + min(first + 16, len(data)) * char)
+        for first in range(0, len(data), self.piece):
+            await trio.sleep_until(now + min(first + self.piece, len(data)) * char)
             heard = b""
-            for at, byte in enumerate(data[first : first + 16], first):
+            for at, byte in enumerate(data[first : first + self.piece], first):
                 met = [e for e in self.on_wire if e is not frame and e.start <= now + (at + 0.5) * char <= e.end]
                 if not any(each.is_ours for each in met):  # An adapter is deaf while it sends.
                     heard += bytes([byte ^ 0x5A if met or baud != self.port.link.baud else byte])

@@ -153,6 +153,32 @@ async def test_what_was_found_outlasts_an_unplugged_adapter(virtual_time):
     assert "1-247" not in run.words
 
 
+async def test_one_lost_reply_does_not_change_the_profile(virtual_time):
+    class Forgetful(Unit):
+        def reply(self, request):
+            is_lost = request[1:4] == bytes([4, 0, 200]) and bus.requests.count(request) == 1
+            return b"" if is_lost else super().reply(request)
+
+    bus = Bus(Forgetful(1))
+    assert (await Run(bus, "1", "9600").go()).tables["unit1"]["profile"] == "eastron-sdm630"
+
+
+async def test_a_reply_whose_first_part_passes_the_crc_is_read_whole(virtual_time):
+    unit = Unit(111, word=meter(floats({0: 229.8, 2: 230.4, 4: 231.1, 6: 4.2, 12: 940, 70: 60.01, 72: 1234.5})))
+    replies = [unit.reply(rtu(f"6F 04 {span}")) for span in ("0000 0050", "00C8 002E", "0156 0016")]
+    assert any(rtu(reply[:end]) == reply[: end + 2] for reply in replies for end in range(3, len(reply) - 3))
+    assert (await Run(Bus(unit, piece=1), "111", "9600").go()).tables["unit111"]["profile"] == "eastron-sdm630"
+
+
+async def test_a_unit_in_a_row_that_misses_one_request_is_found(virtual_time):
+    class Forgetful(Unit):
+        def reply(self, request):
+            return super().reply(request) if sum(each[0] == self.id for each in bus.requests) > 1 else b""
+
+    bus = Bus(Unit(1), Forgetful(2), Unit(3))
+    assert (await Run(bus, "1-3", "9600").go()).found == [(9600, "8N1", each) for each in (1, 2, 3)]
+
+
 DRIVE = {4: 3000, 5: 2, 8: 21, 9: 3000, 10: 190, 11: 540, 12: 7, 13: 0x42, 14: 0}
 
 

@@ -127,7 +127,7 @@ class Line:
                 raise LinkError(f"lost {self._link.serial} ({self._connection.reason}); check the adapter")
             if len(self._received) > _MOST_HEARD:
                 raise OtherMaster(self._link.serial)
-            heard, rest = self._sort(unit)
+            heard, rest = self._sort(unit, has_ended=False)
             # Bytes that are no frame yet may be the start of one, so they get until the line pauses.
             end = min(max(deadline, self._last_at + self._link.pause), limit) if rest else deadline
             if heard.result is not None or trio.current_time() >= end:
@@ -135,6 +135,7 @@ class Line:
             self._news = trio.Event()
             with trio.move_on_at(end):
                 await self._news.wait()
+        heard, rest = self._sort(unit, has_ended=True)
         if self._without_echo() != self._received:
             self.echoes = True
         self._received = b""
@@ -148,7 +149,7 @@ class Line:
             data = data.replace(frame, b"", 1)
         return data
 
-    def _sort(self, unit: int | None) -> tuple[Heard, bytes]:
+    def _sort(self, unit: int | None, *, has_ended: bool) -> tuple[Heard, bytes]:
         """The replies among the received bytes, and the bytes that are left over."""
         rest = self._without_echo()
         if not (self._request and rest):
@@ -156,7 +157,10 @@ class Line:
         codec, exchange = self._scope.spec.driver.codec(), self._request[1]
         codec.encode(*self._request)  # A framer finds replies by their request.
         result, others = None, []
-        for frame in [*codec.framer.feed(rest), *codec.framer.pause()]:
+        frames = codec.framer.feed(rest)
+        if has_ended:  # Any sooner, the first part of a long reply could pass the checksum by chance.
+            frames += codec.framer.pause()
+        for frame in frames:
             # At a pause, a framer passes any frame with a good checksum, and so also another master's request.
             if not isinstance(frame, bytes) or frame in self._requests_in(frame):
                 continue

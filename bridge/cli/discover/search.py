@@ -98,7 +98,9 @@ class Search:
         scope = self._scope
         usual = [each for each in scope.settings if scope.has_usual_format(each)]
         common = [each for each in usual if each.baud in scope.bauds[:_COMMON_BAUDS]]
-        for settings in (common, usual[len(common) :]):
+        rare = [each for each in usual if each not in common]
+        common.sort(key=lambda each: each.format != usual[0].format)
+        for settings in (common, rare):
             for first in range(_SLICES):
                 for setting in self._steps(f"Trying more ids, pass {first + 1} of {_SLICES},", settings):
                     if self._needs_all_ids(setting.baud):
@@ -133,6 +135,10 @@ class Search:
         """Ask every id at a setting, and look for the profiles of those that answer."""
         self._completed.add(setting)
         await self._ask_each(setting, self._scope.units, self._scope.wait)
+        ids = {each.unit for each in self._found.at(setting)}
+        # A gap in a row of ids may be a unit that has missed one request.
+        gaps = [unit for unit in self._scope.units if unit not in ids and {unit - 1, unit + 1} <= ids]
+        await self._ask_each(setting, gaps, self._scope.wait)
         if slow := [each for each in self._found.at(setting) if each.turnaround > _MARGIN * self._scope.wait]:
             # A late reply is lost if it meets a request. Units of one kind mostly have ids that are close together.
             near = [unit for unit in self._scope.units if any(abs(unit - each.unit) <= _NEIGHBOURS for each in slow)]
@@ -164,13 +170,15 @@ class Search:
 
     async def _read(self, found: FoundUnit, read: Read) -> bytes | None:
         await self._line.use(found.setting)
-        for _ in range(2):
-            heard = await self._line.ask(found.unit, read, self._scope.wait + 2 * found.turnaround)
+        # One lost reply must not rule out the right profile, or a related one would be named in its place.
+        for attempt in (1, 2):
+            heard = await self._line.ask(found.unit, read, attempt * (self._scope.wait + 2 * found.turnaround))
             if found.answers_twice:
                 await self._line.listen(self._scope.wait)
-            if not heard.garbled:
+            if heard.garbled:
+                await self._go_quiet(heard)
+            if heard.result is not None:
                 break
-            await self._go_quiet(heard)
         return heard.result if isinstance(heard.result, bytes) else None
 
     async def _probe(self, setting: Setting, unit: int, wait: float) -> Heard:
