@@ -22,10 +22,13 @@ CHAR_TIME = 10 / 38400
 REQUEST_SIZE = 8
 VALUES = {0: 229.8, 2: 230.4, 4: 231.1, 6: 4.2, 12: 940, 70: 60.01, 72: 1234.5}
 INPUTS = b"".join(struct.pack(">f", VALUES.get(at, 0)) for at in range(0, 400, 2))
+SCATTERED = (23, 37, 58, 61, 90, 111, 142, 150, 177, 203, 230, 247)  # The first pass over all ids meets none of these.
 BUSES = {
     "ids 1-12, 20 ms": (range(1, 13), 0.02),
     "ids 1-12, 100 ms": (range(1, 13), 0.1),
-    "scattered ids, 100 ms": ((23, 37, 58, 61, 90, 111, 142, 150, 177, 203, 230, 247), 0.1),
+    "ids 101-112, 100 ms": (range(101, 113), 0.1),
+    "scattered ids, 20 ms": (SCATTERED, 0.02),
+    "scattered ids, 100 ms": (SCATTERED, 0.1),
 }
 
 
