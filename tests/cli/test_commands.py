@@ -16,7 +16,6 @@ COMMANDS = [
     "run",
     "check",
     "demo",
-    "simulate",
     "read",
     "write",
     "scan",
