@@ -95,8 +95,10 @@ def nearest(word: str, known: Iterable[str]) -> str:
 
 
 def text(value: object) -> str:
-    if not isinstance(value, str) or not value.strip():
+    if not isinstance(value, str):
         raise ValueError("write some text, in quotes")
+    if not value.strip():
+        raise ValueError("it is empty; write its value between the quotes")
     if found := re.search(r"[\0\ud800-\udfff]", value):  # no path or host name can hold these
         raise ValueError(f"{found[0]!a} cannot stand in this text; delete it")
     return value.strip()

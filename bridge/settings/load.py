@@ -154,7 +154,7 @@ def _load(path: Path, source: bytes | None, problems: Problems) -> Config:
     if console_table and console.serial:
         claims.append(("the console", console.serial, console_table))
     stations.check_claims(claims + draft.claims)
-    if not (server_tables or device_tables):
+    if not (server_tables or device_tables or draft.has_editor):
         file.top.error(None, "the file has no [server.NAME] and no [device.NAME]; see the examples in config/")
     problems.check()
 

@@ -42,6 +42,7 @@ class Draft:
     subscriptions: list[SubscriptionSpec] = attrs.Factory(list)
     # The parts' handshakes, from `settings.handshakes.resolve`. `Part.handshakes` gives the work of each.
     handshakes: list[HandshakeSpec] = attrs.Factory(list)
+    has_editor: bool = False  # If this is set, the file may have no device yet: the user adds them from the page.
     watch_routes: bool = False  # If this is set, routes keep their last values for the snapshot.
 
 

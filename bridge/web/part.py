@@ -30,6 +30,7 @@ class WebPart(Part):
             return None
         draft.claims.append(("the web page", LinkSpec(listen=spec.listen), section))
         draft.watch_routes = True
+        draft.has_editor = spec.users_file is not None
         files = WebFiles.of(spec, draft.file.document.path.parent)
         return cls(spec, files, files.check(section))
 

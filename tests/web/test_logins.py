@@ -47,6 +47,15 @@ async def test_check_says_what_is_missing(rig, keys, error):
         load(rig.write(STORE, web(**keys)))
 
 
+async def test_a_new_box_starts_with_no_device_if_the_page_can_add_one(rig):
+    add_user(rig, "kim", "configure")
+    with pytest.raises(BadFile, match=r"no \[device.NAME\]"):
+        load(rig.write('[web]\nlisten = "127.0.0.1:$web"\n'))
+    await rig.start(web())
+    for path in ("/healthz", "/api/status", "/api/page", "/metrics"):
+        assert (await Visitor(rig).get(path))[0] == 200
+
+
 async def test_check_makes_no_certificate(rig):
     add_user(rig, "kim", "view")
     load(rig.write(STORE, web(listen="192.0.2.1:8080", **TLS)))
