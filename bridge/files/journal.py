@@ -9,6 +9,9 @@ The journal is a hidden folder beside the configuration. A change takes four ste
 
 While pending.json exists the change does not count. `reader` then gives the old contents, and `recover` puts them back.
 That only renames files, so it works on a full disk, and it may itself be interrupted and run again.
+
+A file that someone has edited since is never put back. If the change had replaced all its files by then, that person
+has built on it, so the other files stay too.
 """
 
 import fcntl
@@ -121,7 +124,7 @@ class Journal:
         copies = {}
         if record := self._record(_PENDING):
             with suppress(OSError):
-                for at, entry in self._replaced(record):
+                for at, entry in self._to_put_back(record):
                     if entry.old:
                         copies[os.path.realpath(self._folder / entry.name)] = self._copy(record, at, "old")
         if not copies:
@@ -135,14 +138,16 @@ class Journal:
         try:
             with self._locked():
                 self._roll_back()
+            kept = [each.name for each in record.entries if self._digest_now(each) != each.old]
         except OSError as error:
             outcome = f"the old files are in force, but cannot be put back ({error_text(error)})"
         else:
-            outcome = "the old files are back"
+            edited = f"someone has edited its files since, so check these, which stay as they are: {', '.join(kept)}"
+            outcome = edited if kept else "the old files are back"
         log.warning("%s: a change by %s was interrupted; %s", self._config, record.user, outcome)
 
-    def save(self, edits: Sequence[Edit], user: str) -> None:
-        """Make all the edits or none. Raises BadFile."""
+    def save(self, edits: Sequence[Edit], user: str, *, secret: bool = False) -> None:
+        """Make all the edits or none. With `secret`, other users lose access to the configuration. Raises BadFile."""
         entries = tuple(Entry(each.name, _digest(each.old), _digest(each.new)) for each in edits)
         record = Record(os.urandom(8).hex(), user, time.time(), entries)
         try:
@@ -150,7 +155,7 @@ class Journal:
             with self._locked():
                 self._roll_back()
                 try:
-                    self._write(record, edits)
+                    self._write(record, edits, secret)
                 finally:
                     with suppress(OSError):  # The record then stays, and `reader` goes on giving the old files.
                         self._roll_back()
@@ -158,16 +163,18 @@ class Journal:
             advice = "the bridge must be able to write its folder"
             raise BadFile(f"{self._config}: cannot save ({error_text(error)}); {advice}") from None
 
-    def _write(self, record: Record, edits: Sequence[Edit]) -> None:
+    def _write(self, record: Record, edits: Sequence[Edit], secret: bool) -> None:
         for at, edit in enumerate(edits):
             self._check_unchanged(edit)
             # A new file gets the configuration's mode and owner.
             like = (self._config if edit.old is None else self._folder / edit.name).stat()
             for side, data in (("old", edit.old), ("new", edit.new)):
                 if data is not None:
-                    access = stat.S_IMODE(like.st_mode) & 0o777, like.st_uid, like.st_gid
+                    mask = 0o770 if secret and side == "new" and edit.name == self._config.name else 0o777
+                    access = stat.S_IMODE(like.st_mode) & mask, like.st_uid, like.st_gid
                     storage.write_whole(self._copy(record, at, side), data, *access, chown=storage.chown_if_allowed)
-        storage.write_whole(self._home / _PENDING, json.dumps(attrs.asdict(record)).encode(), 0o600)
+        home, listed = self._home.stat(), json.dumps(attrs.asdict(record)).encode()
+        storage.write_whole(self._home / _PENDING, listed, 0o600, home.st_uid, chown=storage.chown_if_allowed)
         _sync(self._home)
         for at, edit in enumerate(edits):
             self._check_unchanged(edit)
@@ -183,12 +190,8 @@ class Journal:
     def _roll_back(self) -> None:
         """Undo the pending change, if there is one. Then delete the copies that the last change does not need."""
         if record := self._record(_PENDING):
-            digests = [_digest(_contents(self._folder / each.name)) for each in record.entries]
-            is_edited = any(now not in (each.old, each.new) for now, each in zip(digests, record.entries, strict=True))
-            for at, entry in self._replaced(record):
-                # A file that someone has edited since may name one of the new files, so those then stay.
-                if entry.old or not is_edited:
-                    _put(self._copy(record, at, "old") if entry.old else None, self._folder / entry.name)
+            for at, entry in self._to_put_back(record):
+                _put(self._copy(record, at, "old") if entry.old else None, self._folder / entry.name)
             os.unlink(self._home / _PENDING)
             _sync(self._home)
         last = self.last()
@@ -196,9 +199,27 @@ class Journal:
             if each.name != _LAST and not (last and each.name.startswith(last.id)):
                 each.unlink()
 
-    def _replaced(self, record: Record) -> list[tuple[int, Entry]]:
-        entries = enumerate(record.entries)
-        return [(at, each) for at, each in entries if _digest(_contents(self._folder / each.name)) == each.new]
+    def _to_put_back(self, record: Record) -> list[tuple[int, Entry]]:
+        """The files that are as a pending change has left them."""
+        ours, is_edited, was_whole = [], False, True
+        for at, entry in enumerate(record.entries):
+            now = self._digest_now(entry)
+            # The copies tell how far the change came. The contents do not, since someone may have typed the same edit.
+            is_placed = not self._copy(record, at, "new").exists() if entry.new else now is None
+            is_restored = not self._copy(record, at, "old").exists() if entry.old else now is None
+            is_replaced = is_placed and not is_restored
+            was_whole &= is_replaced and now != entry.old
+            if is_replaced and now == entry.new:
+                ours.append((at, entry))
+            elif now != entry.old:
+                is_edited = True
+        if not is_edited:
+            return ours
+        # The edited file may name one of the new files, so those stay in any case.
+        return [] if was_whole else [(at, entry) for at, entry in ours if entry.old]
+
+    def _digest_now(self, entry: Entry) -> str | None:
+        return _digest(_contents(self._folder / entry.name))
 
     def _copy(self, record: Record, at: int, side: str) -> Path:
         return self._home / f"{record.id}-{at}.{side}"
@@ -216,6 +237,9 @@ class Journal:
     def _make_home(self) -> None:
         with suppress(FileExistsError):
             self._home.mkdir(0o700)  # The copies may hold passwords.
+            # After a trial run with sudo, the service's own account must still be able to save.
+            with suppress(PermissionError):
+                os.chown(self._home, self._folder.stat().st_uid, -1, follow_symlinks=False)
         _sync(self._folder)
 
     @contextmanager

@@ -100,8 +100,30 @@ def test_an_edit_made_after_the_kill_is_not_lost(tmp_path):
     states = states_during(tmp_path / "box", lambda: journal.save(EDITS, "kim"))
     state = next(each for each in states if files(each) == NEW)
     (state / "b.toml").write_bytes(edited := NEW["b.toml"] + b"# by hand\n")
+    assert in_force(state) == {"m": ["new"], "n": ["more"]}  # The edit may need the points that stood beside it.
     Journal(state / "b.toml").recover()
-    assert files(state) == NEW | {"b.toml": edited, "a.csv": OLD["a.csv"]}
+    assert files(state) == NEW | {"b.toml": edited}
+
+    # The kill came before any file was replaced, and the user then makes the same change by hand.
+    state = [each for each in states if files(each) == OLD][-1]
+    for name, data in NEW.items():
+        (state / name).write_bytes(data)
+    Journal(state / "b.toml").recover()
+    assert files(state) == NEW
+
+    # Half of a change is not kept for the sake of an edit to a file that it had not reached.
+    state = next(each for each in states if files(each) == OLD | {"b.toml": NEW["b.toml"]})
+    (state / "a.csv").write_bytes(edited := OLD["a.csv"] + b"mine,D9\n")
+    Journal(state / "b.toml").recover()
+    assert files(state) == OLD | {"a.csv": edited}
+
+
+@pytest.mark.skipif(os.geteuid() != 0, reason="only root can give a file away")
+def test_a_change_saved_as_root_leaves_the_journal_to_the_folders_owner(tmp_path):
+    journal = prepared(folder := tmp_path / "box")
+    os.chown(folder, 4321, 4321)
+    journal.save(EDITS, "kim")
+    assert {(folder / ".b.toml.changes" / name).stat().st_uid for name in (".", "last.json")} == {4321}
 
 
 def test_a_file_that_changed_at_the_last_moment_stops_the_whole_change(tmp_path):
