@@ -11,7 +11,7 @@ from bridge import storage
 from bridge.files import text
 from bridge.files.toml_limits import Keys
 from bridge.links.connection import error_text
-from bridge.web.editor.values import Values, last_name, leaves
+from bridge.web.editor.values import Values, last_name, leaves, value_at
 
 MAX_MEGABYTES = 4
 TEXT_TABLES = (".csv", ".tsv")
@@ -45,12 +45,16 @@ class Folder:
     """`configs` are the values of the configuration, as it runs and as it is on disk.
 
     Any file that they name is private, unless they name it as a table. So the file of a new key is private too.
+    So is all that lies in OPC UA's folder `trusted`, since any file there is taken for a client's certificate.
     """
 
     def __init__(self, config: Path, configs: Iterable[Values]) -> None:
         self.config, self.path = config, config.parent.absolute()
         tables, others = set[str](), set[str]()
+        self._trusted = set[object]()
         for values in configs:
+            if isinstance(trusted := value_at(values, ("opcua", "trusted")), str):
+                self._trusted.add(_identity(self.path / trusted.strip()))
             for keys, value in leaves(values):
                 if isinstance(value, str) and _names_table(keys):
                     tables.add(value.strip())
@@ -76,6 +80,8 @@ class Folder:
                     raise OutOfReach("there is no such folder")
                 if (path := path / part).is_symlink():
                     raise OutOfReach("the page follows no symbolic link")
+                if _identity(path) in self._trusted:
+                    raise OutOfReach("the page reaches no folder of trusted certificates")
             status = path.stat()
         except FileNotFoundError:
             return path
@@ -105,7 +111,7 @@ class Folder:
         except OSError as error:
             raise OutOfReach(f"cannot read it ({error_text(error)})") from None
         if name != self.config.name:
-            _check_content(data)
+            check_content(data)
         return data
 
     def name_of(self, path: Path) -> str:
@@ -123,7 +129,7 @@ class Folder:
     def read_table(self, path: Path) -> bytes:
         """Raises OutOfReach or BadFile."""
         self.check_nameable(path)
-        _check_content(data := text.read_from_disk(path))
+        check_content(data := text.read_from_disk(path))
         return data
 
     def _check_table(self, path: Path, suffixes: tuple[str, ...]) -> None:
@@ -153,6 +159,7 @@ class Folder:
                 return
 
 
-def _check_content(data: bytes) -> None:
+def check_content(data: bytes) -> None:
+    """A table that holds a key, a certificate or a hash is neither read nor saved. Raises OutOfReach."""
     if any(mark in data for mark in _SECRET_CONTENT):
         raise OutOfReach("the page reaches no keys, passwords or users")

@@ -20,13 +20,14 @@ from bridge.transfers.spec import without_labels
 from bridge.web.calls import Call
 from bridge.web.editor import diff, findings, keys, lockout
 from bridge.web.editor.findings import Finding, Level
-from bridge.web.editor.folder import Folder, OutOfReach
+from bridge.web.editor.folder import Folder, OutOfReach, check_content
 from bridge.web.editor.opened import Opened, open_file
 from bridge.web.editor.secret_spans import IN_URL
 from bridge.web.editor.secrets import MOVED, HiddenText, Restored
 from bridge.web.editor.values import Values, last_name, leaves, parsed, value_at
 
 _DOES_NOT_FIT = re.compile(r"on_connect: write \d+: the value does not fit")
+_GIVE_ACCESS = "on the box, give it to the bridge's group and run chmod g+w on it"
 
 
 @attrs.frozen
@@ -56,6 +57,7 @@ class Review:
         self.diffs: dict[str, str] = {}
         self.edits: list[Edit] = []
         self.config: Config | None = None
+        self.has_secrets = False
         self._running, self._call, self._path = running, call, running.path
         self._olds = _known_values(running)
         self._folder = Folder(running.path, self._olds)
@@ -127,8 +129,10 @@ class Review:
         if old.data is not None and content == old.decoded.content:
             del self.diffs[file.name]
             return
+        if not old.hidden:
+            check_content(content.encode())
         if old.data is not None and not os.access(old.path, os.W_OK):
-            raise OutOfReach("the bridge's account may not write this file")
+            raise OutOfReach(f"the bridge's account may not write this file; {_GIVE_ACCESS}")
         if old.data is not None and os.geteuid() not in (0, old.path.stat().st_uid):
             self.report("warning", [f"{old.path}: the bridge's account becomes its owner, as it may not give it away"])
         try:
@@ -228,4 +232,4 @@ class Review:
         on_disk = next((each.old for each in self.edits if each.name == self._path.name), config.source)
         if on_disk != self._running.source:
             self.report("warning", [f"{self._path}: it was edited on the box and not reloaded; that is applied too"])
-        self.config = config
+        self.config, self.has_secrets = config, self._hidden(config.source).has_secrets

@@ -146,7 +146,7 @@ class Editor:
             nonlocal refusal
             try:
                 if review.edits:
-                    self._journal.save(review.edits, call.user)
+                    self._journal.save(review.edits, call.user, secret=review.has_secrets)
             except ChangedMeanwhile as error:
                 refusal = _conflict(error)
                 raise

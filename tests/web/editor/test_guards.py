@@ -98,6 +98,24 @@ async def test_keys_that_name_paths_may_stay_but_not_be_set(rig, outside):
     await page.apply(await page.edited("[device.far]", device("c", "modbus-rtu", serial="$line") + "[device.near]"))
 
 
+async def test_no_new_file_becomes_a_trusted_certificate(rig):
+    (rig.folder / "clients").mkdir()
+    page = await editing(rig)
+    opcua = table("[opcua]", listen="127.0.0.1:$opcua", trusted="clients")
+    rig.path.write_text(rig.path.read_text() + rig.fill(opcua))
+    assert "trusted certificates" in await page.refusal(new_file("clients/a.csv"))
+    made = 'tls_cert = "clients/made.pem"\ntls_key = "key.pem"\nusers_file'
+    assert "trusted certificates" in await page.refusal(await page.edited("users_file", made))
+    assert "no keys" in await page.refusal(new_file("a.csv", "-----BEGIN CERTIFICATE-----\n"))
+
+
+async def test_a_typed_password_closes_the_file_to_other_accounts(rig):
+    page = await editing(rig)
+    rig.path.chmod(0o664)
+    await page.apply(await page.edited("", device("a") + LOGIN))
+    assert rig.path.stat().st_mode & 0o777 == 0o660
+
+
 async def test_a_harmless_key_cannot_vouch_for_a_path_in_a_later_change(rig):
     rig.write(PRIVATE, name="notes.txt")
     page = await editing(rig, device("serial", interface="/dev/null"))
