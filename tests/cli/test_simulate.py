@@ -212,6 +212,19 @@ async def test_the_copy_has_no_broker_network_or_port_of_the_plant(rig):
     assert load(rig.path).servers.keys() == {"out", "panel"}
 
 
+async def test_a_plants_loopback_links_are_neither_dialled_nor_doubled(rig):
+    await simulated(
+        rig,
+        table("[server.tunnel]", protocol="modbus-tcp", connect="127.0.0.1:5021"),
+        table("[server.local]", protocol="modbus-tcp", listen="127.0.0.1:5020"),
+        table("[server.plant]", protocol="modbus-tcp", listen="192.0.2.1:5020"),
+        table("[server.panel]", protocol="modbus-tcp", listen="192.0.2.1:8080"),
+        table("[web]", listen="127.0.0.1:8080"),
+    )
+    ports = {name: each.link.endpoint.port for name, each in load(rig.path).servers.items()}
+    assert ports.pop("local") == 5020 and not {5020, 5021, 8080} & set(ports.values())
+
+
 async def test_a_servers_serial_port_becomes_a_cable_for_its_client(rig, capsys):
     path = rig.write(
         table("[server.bus]", protocol="modbus-rtu", serial="/dev/ttyUSB0"),

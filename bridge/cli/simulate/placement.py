@@ -47,10 +47,11 @@ class Placement:
             if isinstance(spec, DeviceSpec):
                 links[spec.link.identity].append(spec)
         every_link = [each.link for each in config.servers.values()] + [first.link for first, *_ in links.values()]
-        local.avoid(where.port for link in every_link if not link.serial for where in link.addresses or [link.endpoint])
         pages = {name: at for name in ("web", "opcua") if (at := self._page_address(name))}
-        local.avoid(at.port for at in pages.values())
-        self._kept = {(at.port, at.udp) for link in every_link for at in link.addresses if on_loopback(at)}
+        named = [at for link in every_link if not link.serial for at in link.addresses or [link.endpoint]]
+        named += pages.values()
+        local.avoid(at.port for at in named)
+        self._loopback_ports = {(at.port, at.udp) for at in named if on_loopback(at)}
         self._own_servers = {on_loopback(at) for each in config.open_servers.values() if (at := each.link.listen)}
         for devices in links.values():
             self._place_devices(devices)
@@ -61,6 +62,10 @@ class Placement:
         self._remove(("console",), ("serial", "baud", "format", "rtscts"))
         self._place_smh250()
         self._place_broker()
+        if self.changes:  # In a plant's file, a loopback address may be a tunnel to a real client.
+            for server in config.servers.values():
+                if server.link.connect:
+                    self._dial_elsewhere(server)
 
     def _table(self, keys: Keys) -> dict[str, Any]:
         table = self._tables
@@ -75,12 +80,12 @@ class Placement:
         self._set(table, **{name: None for name in names if name in self._table(table)})
 
     def _listen_address(self, key: object, where: Endpoint) -> Endpoint:
-        """Where the bridge listens in place of `where`. It keeps its port, unless that needs root or is a device's."""
+        """Where the bridge listens in place of `where`. It keeps its port, unless that needs root or is in use."""
         if on_loopback(where):
             return where
-        if (where.port or 0) < _FIRST_UNPRIVILEGED or (where.port, where.udp) in self._kept:
+        if (where.port or 0) < _FIRST_UNPRIVILEGED or (where.port, where.udp) in self._loopback_ports:
             return self._local.address(key, udp=where.udp)
-        self._kept.add((where.port, where.udp))
+        self._loopback_ports.add((where.port, where.udp))
         return Endpoint(LOOPBACK, where.port, where.udp)
 
     def _place_devices(self, devices: list[DeviceSpec]) -> None:
@@ -144,9 +149,14 @@ class Placement:
         elif not on_loopback(link.endpoint) or link.interface:
             if link.listen:
                 self._set(table, listen=str(self._listen_address(table, link.listen)))
+                self._remove(table, _NETWORK)
             else:
-                self._set(table, connect=str(self._local.address(table, udp=link.endpoint.udp)))
-            self._remove(table, _NETWORK)
+                self._dial_elsewhere(server)
+
+    def _dial_elsewhere(self, server: ServerSpec) -> None:
+        table = ("server", server.name)
+        self._set(table, connect=str(self._local.address(table, udp=server.link.endpoint.udp)))
+        self._remove(table, _NETWORK)
 
     def _page_address(self, name: str) -> Endpoint | None:
         written = str(self._table((name,)).get("listen", "")).strip().removeprefix("opc.tcp://").removesuffix("/")
