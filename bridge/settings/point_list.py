@@ -30,7 +30,8 @@ def address_of(point: Point, notation: Notation) -> str:
 
 def _swap(point: Point) -> str:
     layout, area = point.layout, point.address.area
-    if layout.width or Layout.of(layout.kind, area, encoding=layout.encoding) == layout:
+    usual = Layout.of(layout.kind, area, encoding=layout.encoding)
+    if layout.width or layout.has_order_of(usual):
         return ""
     if layout.size == 16 or layout.is_text:
         return "bytes"

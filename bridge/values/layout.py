@@ -74,6 +74,9 @@ class Layout:
     def is_text(self) -> bool:
         return bool(string_length(self.kind))
 
+    def has_order_of(self, other: "Layout") -> bool:
+        return (self.high_word_first, self.bytes_swapped) == (other.high_word_first, other.bytes_swapped)
+
     @property
     def may_be_wide_text(self) -> bool:
         return bool(self.unknown_encoding and self.unknown_encoding.is_wide)

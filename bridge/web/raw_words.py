@@ -41,7 +41,7 @@ def orders(point: Point, data: bytes) -> list[Record]:
     found = []
     for swap in swaps:
         other = Layout.of(layout.kind, point.address.area, swap.lower(), layout.encoding)
-        in_force = (other.high_word_first, other.bytes_swapped) == (layout.high_word_first, layout.bytes_swapped)
+        in_force = layout.has_order_of(other)
         # The marks for "no reading" are bytes in the order in force, and mean nothing in another.
         tried = point if in_force else attrs.evolve(point, layout=other, invalid=None)
         found.append({"order": order_name(other) or "AB", "swap": swap, "in_force": in_force} | _reading(tried, data))

@@ -252,3 +252,9 @@ def test_a_reload_keeps_a_row_whose_target_changes_only_in_its_own_marks(tmp_pat
         return meaning(row, "plc", "d")
 
     assert meaning_with("0x8000", "") == meaning_with("0x8000;9", "") != meaning_with("0x8000", "0")
+
+
+def test_a_misspelt_encoding_adds_no_swap_to_the_list_of_points(tmp_path):
+    (tmp_path / "p.csv").write_text("name,address,type,encoding\nlabel,hr0,string(8),utf-61\n")
+    header, row = point_list.rows(load(tmp_path / "f.toml", DEVICES.encode()))
+    assert row[header.index("swap")] == ""
