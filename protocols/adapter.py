@@ -181,6 +181,7 @@ class Driver(ABC):
 
     @property
     def reconnects_on_timeout(self) -> bool:
+        """Whether a timeout ends the connection. Set it where replies name no request, so no late one can arrive."""
         return False
 
     @property
@@ -195,7 +196,10 @@ class Driver(ABC):
 
     @property
     def mode_read(self) -> Read | None:
-        """Where replies have no `mode`: the read that tells it. It is made only for those who use the mode."""
+        """Where replies have no `mode`: the read that tells it. It is made only for those who use the mode.
+
+        Those are `on_plc_stop` and `ServerCodec.wants_mode`. The mode is then read before and after the values.
+        """
         return None
 
     def mode_of(self, data: bytes) -> str | None:
@@ -215,6 +219,13 @@ class Driver(ABC):
 
         Each `yield` returns the data of that exchange's reply. `codec` is the one that `codec()` made for this
         connection, so store there what later frames need, such as a session handle. Return b"", or a Fault to give up.
+
+        It runs once for each unit, before `on_connect`, also in the one-off commands. If the units share one session,
+        return at once when the codec has it. No other request is in flight meanwhile. A refused or unanswered exchange
+        ends it as a Fault does: the bridge treats that as a failed login, and later starts anew.
+
+        On a serial port, over UDP, and where the protocol has units, it also runs when a dead unit returns, because no
+        connection tells of a restart there.
         """
         yield from ()
         return b""
