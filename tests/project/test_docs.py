@@ -33,7 +33,7 @@ from protocols.xgt.cnet.adapter import CNET
 from tests.rig import ROOT
 
 READMES = [ROOT / "README.md", ROOT / "README.ko.md"]
-PAGES = [*READMES, *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [*READMES, *sorted((ROOT / "docs").rglob("*.md"))]
 PROTOCOL_KEYS = [part for adapter in (TCP, RTU, ASCII, XGT, CNET) for part in (adapter.face, adapter.driver)]
 TABLES = {
     "configuration": [LinkSpec, ServerOptions, DeviceOptions, RouteKeys, TransferKeys, *PROTOCOL_KEYS],
