@@ -60,7 +60,7 @@ def test_every_command_is_described():
     assert set(re.findall(r"^\| `(\w+)", text, re.MULTILINE)) == set(main.commands)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 def test_links_lead_somewhere(page):
     for path, anchor in re.findall(r"\]\((?!https://)([^)#]*)#?([^)]*)\)", page.read_text()):
         target = page.parent / path if path else page
@@ -97,4 +97,6 @@ def test_the_readmes_have_the_same_code():
 
 def test_the_readmes_link_to_each_other_and_to_the_same_pages():
     english, korean = (set(re.findall(r"\]\(([^)#]+)", page.read_text())) for page in READMES)
-    assert (english - korean, korean - english) == ({"README.ko.md"}, {"README.md"})
+    assert "README.ko.md" in english and "README.md" in korean
+    # A link to a page's Korean twin counts as a link to that page.
+    assert {link.replace(".ko.md", ".md") for link in korean} == {link.replace(".ko.md", ".md") for link in english}
