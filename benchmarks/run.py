@@ -12,6 +12,7 @@ from pathlib import Path
 from statistics import median
 
 from benchmarks import cell, discover, importing, mqtt, opcua, plant, rts, simulating, tally, watching
+from benchmarks.loading import shared_points
 from benchmarks.rig import ROOT, Rig, Subject
 from benchmarks.tally import note
 
@@ -192,6 +193,7 @@ WORK: dict[str, tuple[str, Callable[[Rig, argparse.Namespace], None]]] = {
     "routes": ("Many routes", many_routes),
     "clients": ("Many clients", many_clients),
     "loading": ("Loading a file", loading),
+    "shared-points": ("1,000 devices that share one points file", shared_points),
     "import": ("Importing and loading 30,000 points", importing.large_list),
     "footprint": ("Footprint", footprint),
     "cycle": ("Twelve meters of 20 floats at 9600 baud", plant.cycle),

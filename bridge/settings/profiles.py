@@ -2,6 +2,7 @@
 
 import itertools
 import re
+from functools import cache
 from pathlib import Path
 
 from bridge.files.problems import BadFile, Problems, Section
@@ -21,6 +22,7 @@ _KEY = re.compile(r"([a-z][a-z_]*)\s*(=.*)?")
 _MOST_ROWS = 50
 
 
+@cache
 def shipped() -> dict[str, Path]:
     return {path.stem: path for path in sorted(FOLDER.glob("*.csv"))}
 

@@ -84,7 +84,7 @@ def read_server(name: str, section: Section, folder: Path) -> ServerSpec | None:
     return ServerSpec(name, _protocol(section), adapter, link, face, options)
 
 
-def _read_builtin(name: str, section: Section, folder: Path) -> BuiltinSpec | None:
+def _read_builtin(name: str, section: Section, folder: Path, files: naming.PointsFiles) -> BuiltinSpec | None:
     try:
         cls = registry.load(registry.BUILTINS, section.values["builtin"])
     except ValueError as error:
@@ -94,7 +94,7 @@ def _read_builtin(name: str, section: Section, folder: Path) -> BuiltinSpec | No
     logins.refuse_for_builtin(_without(section, cls))
     settings = section.read(cls)
     # A profile's device keys are about the wire, so a built-in ignores them.
-    names = naming.read(_without(section, cls), folder)
+    names = naming.read(_without(section, cls), folder, files)
     if not (settings and names and names.suits(settings.notation)):
         return None
     points = names.points(settings.notation)
@@ -115,13 +115,13 @@ def read_devices(
     tables: dict[str, Section], folder: Path
 ) -> tuple[dict[str, DeviceSpec | BuiltinSpec | None], dict[str, Section]]:
     """Every device by name, with groups expanded into their members, and the table that each came from."""
-    found = groups.DeviceList(tables)
+    found, files = groups.DeviceList(tables), naming.PointsFiles()
     for name, section in tables.items():
         if "builtin" in section.values:
-            found.add(name, _read_builtin(name, section, folder), section)
+            found.add(name, _read_builtin(name, section, folder, files), section)
             continue
         adapter = _adapter(section, LinkSpec, DeviceOptions, PointsSourceKeys, GroupKeys, LoginKeys)
-        spec = _read_wired(name, section, adapter, folder) if adapter else None
+        spec = _read_wired(name, section, adapter, folder, files) if adapter else None
         ours = _without(section, adapter.driver) if adapter else section
         group = ours.read(GroupKeys)
         if group and adapter:
@@ -133,11 +133,13 @@ def read_devices(
     return found.devices, found.tables
 
 
-def _read_wired(name: str, section: Section, adapter: Adapter, folder: Path) -> DeviceSpec | None:
+def _read_wired(
+    name: str, section: Section, adapter: Adapter, folder: Path, files: naming.PointsFiles
+) -> DeviceSpec | None:
     section.allow_only(
         LinkSpec, DeviceOptions, PointsSourceKeys, GroupKeys, LoginKeys, adapter.driver, also=["protocol"]
     )
-    if names := naming.read(_without(section, adapter.driver), folder):
+    if names := naming.read(_without(section, adapter.driver), folder, files):
         section = names.with_keys(section, DeviceOptions, adapter.driver)
     link, options = read_link(section, adapter, folder), section.read(DeviceOptions)
     driver = section.read(adapter.driver)

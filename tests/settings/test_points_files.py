@@ -207,3 +207,14 @@ def test_bit_10_held_as_a_number_is_not_taken_for_bit_1(tmp_path):
     book.save(tmp_path / "p.xlsx")
     with pytest.raises(BadFile, match=r"^\S+:3: as a number, 40001.1 could be bit 1 or bit 10.*$"):
         load_points(tmp_path / "p.xlsx", NOTATION)
+
+
+def test_a_shared_file_is_parsed_once_for_each_spelling_and_anew_at_each_load(tmp_path):
+    (tmp_path / "p.csv").write_text("name,address,type\nlamp,Y20,bool\n")
+    cpus = {"a": "q", "b": "fx5", "c": "q"}
+    table = '[device.{}]\nprotocol = "melsec"\ncpu = "{}"\nconnect = "127.0.0.1:{}"\npoints = "p.csv"\n'
+    source = "".join(table.format(*each, port) for port, each in enumerate(cpus.items(), 5000)).encode()
+    a, b, c = (each.points for each in load(tmp_path / "f.toml", source).devices.values())
+    assert a is c and (a.get("lamp").address.start, b.get("lamp").address.start) == (32, 16)
+    (tmp_path / "p.csv").write_text("name,address,type\nlamp,Y21,bool\n")
+    assert load(tmp_path / "f.toml", source).devices["a"].points.get("lamp").address.start == 33
