@@ -248,7 +248,8 @@ async def test_the_command_on_ptys(rig):
             os.kill(process.pid, signal.SIGINT)
 
         with (rig.folder / "found.toml").open("w") as output:
-            command = [sys.executable, "-m", "bridge", "discover", rig.at["bus"]]
+            # Tests that run in the background of a script have SIGINT ignored, and would pass that on.
+            command = ["env", "--default-signal=INT", sys.executable, "-m", "bridge", "discover", rig.at["bus"]]
             process = await trio.lowlevel.open_process(command, stdout=output)
         rig.closing.callback(process.kill)
         await interrupt(process)

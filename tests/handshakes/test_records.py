@@ -5,6 +5,8 @@ import trio
 
 from bridge.status import statistics
 from bridge.web import metrics, overview
+from bridge.web.finder import Finders
+from bridge.web.trends import Trends
 from tests.fakes import FakeModbus, FakePlc, late, lost
 from tests.handshakes.cell import DONE, FAILED, TRIGGER, Cell, Hooked, once, sets, until
 from tests.rig import STORE, device, transfer
@@ -372,5 +374,5 @@ async def test_the_step_and_the_counts_are_shown(cell, virtual_time):
     text = b"".join(await metrics.render(now)).decode()
     assert 'fieldbridge_handshake_done_total{done="plc:coil1",handshake="lot",trigger="plc:coil0"} 1.0' in text
     assert 'trigger="plc:coil0",step="failed"} 1.0' in text
-    page = await overview.answer(cell.rig.bridge, {})
+    page = await overview.answer(cell.rig.bridge, Trends(), Finders(), {})
     assert [each["name"] for each in (*page["handshakes"], *page["transfers"])] == ["lot", "lot"]
