@@ -1,4 +1,20 @@
-"""The spool's file. Every call blocks, and may raise one of `FAILURES`."""
+"""The spool's file. Every call blocks, and may raise one of `FAILURES`.
+
+It is SQLite in WAL mode, with the format's version in `user_version`. A file of format 1 gains the new columns in
+place, and is rebuilt once, when nearly empty, so that it can shrink. The last three tables are made when first needed.
+
+    messages  `id` is the sending order. In `topic`, `#` stands for the prefix, and an empty topic is the device's own.
+              With a `boot`, the clock was not set, and `time` counts from that start of the machine. `crc` is the
+              CRC-32 of the device, the topic, `True` if retained, the boot and the payload.
+    seqs      Each topic's last `seq`, under the device's name, or under `+` and the topic.
+    commands  The last 100,000 command ids.
+    retained  The meta topics that each broker holds, and under `values` the retained topics of [[publish]].
+    boots     When each start of the machine that `messages` names took place.
+    newest    For each retained topic, the `id` of the newest message that may have been sent.
+    records   The `id` of each message that belongs to a record. A record is flushed twice: as pending, and then as
+              confirmed, with `pending` NULL. A start deletes the pending ones. If the disk hangs in the second flush
+              and the bridge is killed meanwhile, the record may be sent although the PLC got `failed`.
+"""
 
 import itertools
 import math
