@@ -10,6 +10,17 @@ A refusal is quick and a timeout is slow, so they wait in separate lines; otherw
 the way of a dead unit's probe. Without a permit a request fails at once, with the fault that it met the last time.
 
 A dead unit's reads all fail at once. The link probes the unit by itself, so it is found whoever asks for it.
+While no unit on the link works, there is nobody to protect, so reads get half of the link and writes all of it.
+
+A failing write is ranked by its value (see write_history.py):
+
+- A new command goes first, and may borrow two tries. It is a fallback, the 0 of a status bit, or a new value for a
+  place where the old one had stood still.
+- A value that keeps moving takes turns with the other units. When it comes to rest, it is a command again.
+- A value that was tried in vain takes turns too, and first waits between FIRST_WAIT and LONGEST_WAIT.
+
+A client cannot wait for a turn. So its new command may take its unit's next turn ahead of time, and its new value is
+always sent to a place that only refused the last one. MQTT commands and the console count as clients.
 """
 
 import logging

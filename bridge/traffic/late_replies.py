@@ -10,7 +10,7 @@ request. That gives these rules for the unit's next reply:
       same: a retry, or the same write           place
 
 After a whole timeout of quiet that follows a reply, the unit has nothing more to say. A stall may have any length, so
-requests stay outstanding for as long as the unit is silent. They lapse some time after it has spoken.
+requests stay outstanding for as long as the unit is silent. They lapse ten timeouts after it has spoken.
 """
 
 import enum

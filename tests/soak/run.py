@@ -1,4 +1,4 @@
-"""Mixed clients use a real bridge while its devices misbehave. See docs/reliability.md."""
+"""Mixed clients use a real bridge while its devices misbehave. See docs/dev/testing.md."""
 
 import argparse
 import os
