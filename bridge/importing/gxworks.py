@@ -2,6 +2,9 @@
 
 The column Address of a list of labels is never read. It gives the device again in Mitsubishi's IEC spelling, where
 %MW0.10 is D10. On an LS PLC, the same text is a bit of M0.
+
+Other programs' readers and manuals confirm the English and Japanese words. The Korean headings and the spacing of
+string arrays are unconfirmed, and no original export has been tried.
 """
 
 import re

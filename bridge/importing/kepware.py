@@ -1,4 +1,8 @@
-"""Kepware's export of a Modbus device's tags."""
+"""Kepware's export of a Modbus device's tags.
+
+The defaults come from other programs that read Kepware's projects, not from PTC's manual. Strings and arrays have not
+been checked against a manual or a real export.
+"""
 
 import re
 from collections.abc import Callable

@@ -1,4 +1,7 @@
-"""modpoll's configuration: a device, its polls, and the references in each."""
+"""modpoll's configuration: a device, its polls, and the references in each.
+
+The rules come from examples/config_template.csv and the source in github.com/gavinying/modpoll.
+"""
 
 import re
 

@@ -1,4 +1,7 @@
-"""XG5000's export of variables."""
+"""XG5000's export of variables.
+
+Bytes, TIME and STRING have not been checked against a manual or a real export.
+"""
 
 import re
 

@@ -6,7 +6,8 @@ from protocols.model import Area
 
 DIALECT = "xgt"
 # Sizes differ by model, so the PLC judges the range; this bound only keeps names within 16 characters.
-# R is one block of W, which an XGK or XGB calls ZR.
+# R is one block of W, which an XGK or XGB calls ZR. The letter W on the wire comes from LS ELECTRIC's test paper
+# for its extended protocol.
 AREAS = {letter: Area(letter, 16 << 24, grain=8, overlaid=letter in "RW") for letter in "PMKFTCLNDRUZSIQWA"}
 CONTACTS = {letter: Area(f"{letter} contacts", 1 << 24, grain=1) for letter in "TC"}
 
@@ -27,6 +28,9 @@ class CpuFamily:
         return "IQMRWAKLNFU" if self.iec else "PMKFTCLNDRUZSW"
 
 
+# The bit numbers of the XGK and XGI follow LS ELECTRIC's manuals and captures of real PLCs. Those of the XGR and XEC
+# are inferred from the XGI. The manuals do not state the XGB's rule. It rests on a third party's hardware tests and on
+# three other implementations, which differ about area D.
 FAMILIES = {
     family.name: family
     for family in (
