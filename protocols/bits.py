@@ -1,8 +1,7 @@
 """Arithmetic on the model's packed bits."""
 
 from array import array
-from collections.abc import Callable, Iterator, Sequence
-from operator import itemgetter
+from collections.abc import Iterator, Sequence
 
 
 def ones(size: int) -> int:
@@ -27,13 +26,6 @@ def take(data: bytes | bytearray, start: int, size: int) -> bytes:
     if not (start | size) & 7:
         return bytes(data[start >> 3 : (start + size) >> 3])
     return to_bytes(to_int(data[start >> 3 : (start + size + 7) >> 3]) >> (start & 7), size)
-
-
-def cutter(spans: Sequence[tuple[int, int]]) -> Callable[[bytes], Sequence[bytes]]:
-    """A function that does `take` for each start and size. Spans of whole bytes are all cut in one call."""
-    if len(spans) > 1 and not any((start | size) & 7 for start, size in spans):
-        return itemgetter(*(slice(start >> 3, (start + size) >> 3) for start, size in spans))
-    return lambda data: [take(data, start, size) for start, size in spans]
 
 
 def put(memory: bytearray, start: int, size: int, data: bytes, mask: int | None = None) -> None:

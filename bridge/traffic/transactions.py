@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
+from operator import itemgetter
 
 import trio
 
@@ -26,8 +27,30 @@ def _in_pieces(number: int, step: Step) -> Fetch:
     return Fetch(frozenset([number]), lambda caller, deliver, deliver_apart: trip(caller, deliver_apart))
 
 
-def _numbers_and_cutter(slices: list[tuple[int, int, int]]) -> tuple[list[int], Callable[[bytes], Sequence[bytes]]]:
-    return [number for number, _, _ in slices], bits.cutter([(start, size) for _, start, size in slices])
+class _Slices:
+    """Where the reads that one transaction serves are in its data. Each is a read's number, a start and a size."""
+
+    __slots__ = ("_cut", "_numbers", "_slices")
+
+    def __init__(self, slices: list[tuple[int, int, int]]) -> None:
+        self._slices = slices
+        self._numbers: Sequence[int] = ()
+        self._cut: Callable[[bytes], Sequence[bytes]] | None = None
+        if len(slices) > 1 and not any((start | size) & 7 for _, start, size in slices):
+            # Whole bytes can all be cut in one call, which matters where a reply holds many points.
+            self._numbers = [number for number, _, _ in slices]
+            self._cut = itemgetter(*(slice(start >> 3, (start + size) >> 3) for _, start, size in slices))
+
+    def __len__(self) -> int:
+        return len(self._slices)
+
+    def numbers(self) -> frozenset[int]:
+        return frozenset(number for number, _, _ in self._slices)
+
+    def results(self, data: bytes) -> list[tuple[int, Result]]:
+        if self._cut:
+            return list(zip(self._numbers, self._cut(data), strict=True))
+        return [(number, bits.take(data, start, size)) for number, start, size in self._slices]
 
 
 class CurrentTrips:
@@ -85,8 +108,7 @@ class Gatherer:
         return [(each, at + self._reads[each].start - run.whole.start, self._reads[each].size) for each in served]
 
     def _range(self, run: Run) -> TransactionStep:
-        fetch, unit = self._fetcher(run.whole), self._unit
-        numbers, cut = _numbers_and_cutter(self._slices(run))
+        fetch, slices, unit = self._fetcher(run.whole), _Slices(self._slices(run)), self._unit
 
         def trip(caller: Caller, deliver: Deliver, deliver_apart: Deliver) -> None:
             def done(result: Result) -> None:
@@ -94,12 +116,12 @@ class Gatherer:
                     self._recover([run], result, caller, deliver_apart)
                     return
                 unit.limits.answered(run.whole)
-                unit.shared_reads += len(numbers) - 1
-                deliver(list(zip(numbers, cut(result), strict=True)))
+                unit.shared_reads += len(slices) - 1
+                deliver(slices.results(result))
 
             fetch(caller, done)
 
-        return Fetch(frozenset(numbers), trip)
+        return Fetch(slices.numbers(), trip)
 
     def _recover(self, runs: Sequence[Run], fault: Fault, caller: Caller, deliver: Deliver) -> None:
         spec, unit = self._spec, self._unit
@@ -120,11 +142,11 @@ class Gatherer:
 
     def _frame(self, transaction: Transaction) -> TransactionStep:
         order, unit = Order.sending(self._spec, self._unit, transaction.exchange), self._unit
-        slices, at = [], 0
+        found, at = [], 0
         for run in transaction.runs:
-            slices += self._slices(run, at)
+            found += self._slices(run, at)
             at += -(-run.whole.size // 8) * 8
-        numbers, cut = _numbers_and_cutter(slices)
+        slices = _Slices(found)
 
         def trip(caller: Caller, deliver: Deliver, deliver_apart: Deliver) -> None:
             def judge(fault: Fault, results: list[tuple[int, Result]]) -> None:
@@ -138,12 +160,12 @@ class Gatherer:
                     self._recover(transaction.runs, result, caller, partial(judge, result))
                     return
                 unit.limits.worked_joined(_BLOCKS)
-                unit.shared_reads += len(numbers) - 1
-                deliver(list(zip(numbers, cut(result), strict=True)))
+                unit.shared_reads += len(slices) - 1
+                deliver(slices.results(result))
 
             self._submit(order, caller, done)
 
-        return Fetch(frozenset(numbers), trip)
+        return Fetch(slices.numbers(), trip)
 
 
 def write_trips(spec: DeviceSpec, unit: Unit, submit: Submit, writes: Sequence[Write]) -> list[TransactionStep]:
