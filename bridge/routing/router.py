@@ -16,7 +16,7 @@ from protocols.model import Cause, Fault, Native, Outcome, Read, Request
 MAX_PLAN_BYTES = 32 << 20
 # The memory of a plan, and of each transaction in it. These are the most that tracemalloc shows; rows that share a read
 # take a quarter of that.
-_PLAN_BYTES, _FETCH_BYTES = 2000, 3250
+_PLAN_BYTES, _FETCH_BYTES = 2500, 3250
 
 
 class Router:
