@@ -1,6 +1,7 @@
 """What [mqtt] and [[publish]] add to a bridge."""
 
 import os
+from collections.abc import Iterator
 from functools import partial
 from typing import Self
 
@@ -8,6 +9,8 @@ import attrs
 
 from bridge.daemon.runtime import Bridge
 from bridge.files.problems import Section
+from bridge.files.toml_limits import Keys
+from bridge.files.toml_values import Values, value_at
 from bridge.handshakes.spec import KEYS, HandshakeSpec, Work
 from bridge.mqtt import topics
 from bridge.mqtt.broker import Broker, read_broker
@@ -144,6 +147,13 @@ class MqttPart(Part):
             return cls(plan)
         _read_publications(draft, None)  # Their errors are reported too.
         return None
+
+    @classmethod
+    def locked_changes(cls, old: Values, new: Values) -> Iterator[tuple[Keys, str]]:
+        if all(value_at(each, ("mqtt", "password_file")) for each in (old, new)):
+            for name in ("connect", "tls", "tls_ca"):
+                if value_at(old, ("mqtt", name)) != value_at(new, ("mqtt", name)):
+                    yield ("mqtt", name), "this would send the broker's password elsewhere"
 
     def resolve(self, draft: Draft) -> Self:
         found = _read_publications(draft, self.plan.broker)

@@ -1,10 +1,12 @@
 """The keys of [[publish]]."""
 
 from fractions import Fraction
+from typing import ClassVar
 
 import attrs
 
 from bridge.mqtt import topics
+from bridge.settings.editing import KeyKind, kinds
 from protocols.options import OptionError, boolean, choice, key, listed, number, period, text
 
 
@@ -29,6 +31,8 @@ class PublishKeys:
     trigger: str | None = key(text, None)
     done: str | None = key(text, None)
     failed: str | None = key(text, None)
+
+    editable: ClassVar[dict[str, KeyKind]] = kinds("from points writable topic trigger done failed")
 
     @property
     def is_only_written(self) -> bool:

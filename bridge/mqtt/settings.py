@@ -2,11 +2,13 @@
 
 import re
 from contextlib import suppress
+from typing import ClassVar
 
 import attrs
 
 from bridge.links.files import file_name
 from bridge.links.spec import Endpoint, endpoint
+from bridge.settings.editing import KeyKind, kinds
 from protocols.options import OptionError, boolean, choice, duration, integer, key, listed, text
 
 DRAIN = 250  # Backlog messages a second. It leaves a reader of 500 a second as many again for the current ones.
@@ -95,6 +97,14 @@ class MqttKeys:
     backlog: str = key(choice("first", "last"), "first")
     tls: bool | None = key(boolean, None)
     alpn: tuple[str, ...] = key(listed(_protocol_name), ())
+
+    editable: ClassVar[dict[str, KeyKind]] = kinds(
+        "connect prefix username client_id alpn",
+        spool=KeyKind.NEW_FILE,
+        tls_cert=KeyKind.CERTIFICATE,
+        tls_key=KeyKind.CERTIFICATE,
+        tls_ca=KeyKind.CERTIFICATE,
+    )
 
     @property
     def uses_tls(self) -> bool:

@@ -2,6 +2,7 @@
 
 import importlib.util
 import os
+from collections.abc import Iterator
 from functools import partial
 from typing import Any, Self
 
@@ -9,6 +10,8 @@ import attrs
 
 from bridge.daemon.runtime import Bridge
 from bridge.files.problems import Section
+from bridge.files.toml_limits import Keys
+from bridge.files.toml_values import Values, value_at
 from bridge.links.networks import is_loopback
 from bridge.links.spec import LinkSpec
 from bridge.observe.wording import first_few
@@ -101,6 +104,18 @@ class OpcUaPart(Part):
                 return cls(settings, settings.read_certificate())
         _read_exposures(draft, None)  # Their errors are reported too.
         return None
+
+    @classmethod
+    def locked_changes(cls, old: Values, new: Values) -> Iterator[tuple[Keys, str]]:
+        keys = "opcua", "users_file"
+        if "opcua" in new and value_at(old, keys) != value_at(new, keys):
+            yield keys, "the page cannot change this"
+
+    @classmethod
+    def private_folders(cls, values: Values) -> list[str]:
+        """Any file in `trusted` is taken for a client's certificate."""
+        trusted = value_at(values, ("opcua", "trusted"))
+        return [trusted.strip()] if isinstance(trusted, str) else []
 
     def resolve(self, draft: Draft) -> Self:
         exposures = _read_exposures(draft, self.settings)

@@ -3,12 +3,14 @@
 import hashlib
 import os
 from pathlib import Path
+from typing import ClassVar
 
 import attrs
 
 from bridge.links.files import file_name, read_file
 from bridge.links.spec import Endpoint, endpoint
 from bridge.opcua.messages import Start
+from bridge.settings.editing import KeyKind, kinds
 from protocols.options import OptionError, choice, key, listed, period, text
 
 _PORT = 4840
@@ -37,6 +39,10 @@ class OpcUaKeys:
     tls_cert: str | None = key(file_name, None)
     tls_key: str | None = key(file_name, None)
 
+    editable: ClassVar[dict[str, KeyKind]] = kinds(
+        "listen", tls_cert=KeyKind.OWN_CERTIFICATE, tls_key=KeyKind.OWN_CERTIFICATE
+    )
+
     def __attrs_post_init__(self) -> None:
         if self.tls_cert and not self.tls_key:
             raise OptionError("tls_cert", "add tls_key too, or remove both to have them kept in the state folder")
@@ -50,6 +56,8 @@ class ExposeKeys:
     points: tuple[str, ...] | None = key(listed(text), None)
     every: float = key(period, 1.0)
     writable: tuple[str, ...] = key(listed(text), ())
+
+    editable: ClassVar[dict[str, KeyKind]] = kinds("from points writable")
 
     def __attrs_post_init__(self) -> None:
         if self.points == () and not self.writable:

@@ -1,7 +1,7 @@
 """The interface of a part: an optional feature, such as MQTT or the status page, with top-level tables of its own."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import AbstractAsyncContextManager, nullcontext
 from pathlib import Path
 from typing import Any, Self
@@ -12,6 +12,8 @@ import trio
 from bridge.devices.base import Host
 from bridge.devices.spec import BuiltinSpec, DeviceSpec
 from bridge.files.problems import Section
+from bridge.files.toml_limits import Keys
+from bridge.files.toml_values import Values
 from bridge.handshakes.spec import HandshakeSpec, Work
 from bridge.links.spec import LinkSpec
 from bridge.observe.health import Health
@@ -91,6 +93,19 @@ class Part(ABC):
     @abstractmethod
     def read(cls, draft: Draft) -> Self | None:
         """Read the part's tables, after servers and devices and before routes. Returns None if it reported errors."""
+
+    @classmethod
+    def locked_changes(cls, old: Values, new: Values) -> Iterator[tuple[Keys, str]]:
+        """The changes between two files that the page's editor must refuse, each with its reason.
+
+        Single keys are guarded by their kinds, in `bridge.settings.editing`. This is for what only a comparison shows.
+        """
+        return iter(())
+
+    @classmethod
+    def private_folders(cls, values: Values) -> list[str]:
+        """The folders that a file names for this part, in which the page's editor must neither read nor write."""
+        return []
 
     def resolve(self, draft: Draft) -> Self:
         """Called when every device is known, those of other parts too."""

@@ -1,5 +1,6 @@
 """What [smh250] adds to a bridge."""
 
+from collections.abc import Iterator
 from contextlib import AbstractAsyncContextManager
 from typing import Self
 
@@ -9,6 +10,8 @@ from bridge.console.syntax import ConsoleCommand
 from bridge.daemon.reload import Reloader
 from bridge.daemon.runtime import Bridge
 from bridge.devices.base import Host
+from bridge.files.toml_limits import Keys
+from bridge.files.toml_values import Values, value_at
 from bridge.routing.route import Route
 from bridge.routing.router import Router
 from bridge.settings.part import Draft, Part
@@ -36,6 +39,14 @@ class Smh250Part(Part):
         if module.network and module.network.pass_:
             draft.secrets.append("the WiFi passphrase")
         return cls(module)
+
+    @classmethod
+    def locked_changes(cls, old: Values, new: Values) -> Iterator[tuple[Keys, str]]:
+        """With [smh250.network], these keys make the bridge run nmcli, which can take the box off the network."""
+        if any(value_at(each, ("smh250", "network")) for each in (old, new)):
+            for keys in (("smh250", "network"), ("smh250", "mode")):
+                if value_at(old, keys) != value_at(new, keys):
+                    yield keys, "the page cannot change this"
 
     def router(self, server: str, routes: list[Route], host: Host) -> Router | None:
         if server == self.module.selected and isinstance(ports := host.device(NAME), AnalogPorts):

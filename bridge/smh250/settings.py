@@ -4,11 +4,13 @@ import ipaddress
 import re
 from fractions import Fraction
 from pathlib import Path
+from typing import ClassVar
 
 import attrs
 
 from bridge.devices.base import Builtin, Device, Host, Place, Resolver
 from bridge.devices.units import units
+from bridge.settings.editing import KeyKind, kinds
 from bridge.smh250.ports import PORTS, AnalogPorts
 from bridge.values.kinds import order
 from protocols import smh250
@@ -130,6 +132,8 @@ class PortKeys(Builtin):
     samples: int = key(integer(1, 500), 1)
     folder: Path = Path()
 
+    editable: ClassVar[dict[str, KeyKind]] = kinds(inputs=KeyKind.ADDRESS_OR_FILE)
+
     def __attrs_post_init__(self) -> None:
         for name in ("inputs", "scale"):
             if len(getattr(self, name)) > PORTS:
@@ -167,6 +171,8 @@ class ModeKeys:
     port_sets: tuple[tuple[int, tuple[int, ...]], ...] = key(table_of(port_mode, _port_set), ())
     swap: str = key(_swap, "none")
     silent: bool = key(boolean, False)
+
+    editable: ClassVar[dict[str, KeyKind]] = kinds("fenet modbus rtu")
 
     @property
     def server_key(self) -> str:

@@ -1,5 +1,6 @@
 """What [web] adds to a bridge."""
 
+from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 from ssl import SSLContext
@@ -8,6 +9,8 @@ from typing import Self
 import attrs
 
 from bridge.daemon.runtime import Bridge
+from bridge.files.toml_limits import Keys
+from bridge.files.toml_values import Values, value_at
 from bridge.links.spec import LinkSpec
 from bridge.settings.part import Draft, Part, Services
 from bridge.web.settings import WebSpec
@@ -33,6 +36,12 @@ class WebPart(Part):
         draft.has_editor = spec.users_file is not None
         files = WebFiles.of(spec, draft.file.document.path.parent)
         return cls(spec, files, files.check(section))
+
+    @classmethod
+    def locked_changes(cls, old: Values, new: Values) -> Iterator[tuple[Keys, str]]:
+        keys = "web", "users_file"
+        if value_at(old, keys) != value_at(new, keys):
+            yield keys, "the page cannot change this"
 
     def services(self, bridge: Bridge) -> Services:
         from bridge.web.server import Web  # here, so that `check` loads no web server

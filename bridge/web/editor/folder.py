@@ -10,8 +10,10 @@ from pathlib import Path
 from bridge import storage
 from bridge.files import text
 from bridge.files.toml_limits import Keys
+from bridge.files.toml_values import Values, last_name, leaves
 from bridge.links.connection import error_text
-from bridge.web.editor.values import Values, last_name, leaves, value_at
+from bridge.settings.part import Part
+from protocols import registry
 
 MAX_MEGABYTES = 4
 TEXT_TABLES = (".csv", ".tsv")
@@ -41,20 +43,26 @@ def _identity(path: Path) -> object:
     return status.st_dev, status.st_ino
 
 
+def parts_in(values: Values) -> list[type[Part]]:
+    """The parts whose tables a configuration has."""
+    names = sorted(values.keys() & registry.installed(registry.PARTS).keys())
+    return list(dict.fromkeys(registry.load(registry.PARTS, name) for name in names))
+
+
 class Folder:
     """`configs` are the values of the configuration, as it runs and as it is on disk.
 
     Any file that they name is private, unless they name it as a table. So the file of a new key is private too.
-    So is all that lies in OPC UA's folder `trusted`, since any file there is taken for a client's certificate.
+    So is all that lies in a part's private folders.
     """
 
     def __init__(self, config: Path, configs: Iterable[Values]) -> None:
         self.config, self.path = config, config.parent.absolute()
         tables, others = set[str](), set[str]()
-        self._trusted = set[object]()
+        self._private_folders = set[object]()
         for values in configs:
-            if isinstance(trusted := value_at(values, ("opcua", "trusted")), str):
-                self._trusted.add(_identity(self.path / trusted.strip()))
+            for part in parts_in(values):
+                self._private_folders |= {_identity(self.path / name) for name in part.private_folders(values)}
             for keys, value in leaves(values):
                 if isinstance(value, str) and _names_table(keys):
                     tables.add(value.strip())
@@ -80,7 +88,7 @@ class Folder:
                     raise OutOfReach("there is no such folder")
                 if (path := path / part).is_symlink():
                     raise OutOfReach("the page follows no symbolic link")
-                if _identity(path) in self._trusted:
+                if _identity(path) in self._private_folders:
                     raise OutOfReach("the page reaches no folder of trusted certificates")
             status = path.stat()
         except FileNotFoundError:

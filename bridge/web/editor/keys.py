@@ -1,7 +1,8 @@
 """Which keys a change may set. The loader asks `KeyGuard` before it parses them, so a refused file is never opened.
 
 A key's own parser tells whether the key could name a file or a program: it does if it accepts such a name. All such
-keys are locked, except those in `RULES`. So a new key, also one of a plug-in, is safe until someone gives it a rule.
+keys are locked, except those in `RULES` and those that a part has given a kind. So a new key, also one of a plug-in, is
+safe until someone gives it a rule.
 """
 
 import os
@@ -15,8 +16,9 @@ from pathlib import Path
 from bridge import storage
 from bridge.files.problems import Section
 from bridge.files.toml_limits import Keys
-from bridge.web.editor.folder import TABLES, Folder, OutOfReach
-from bridge.web.editor.values import Values, in_table, last_name, leaves, value_at
+from bridge.files.toml_values import Values, in_table, leaves
+from bridge.settings.editing import KeyKind
+from bridge.web.editor.folder import TABLES, Folder, OutOfReach, parts_in
 from protocols.options import Parser, keys_of
 
 ON_THE_BOX = "edit the file on the box"
@@ -92,7 +94,14 @@ def _rules(harmless: str, **others: Rule) -> dict[str, Rule]:
 _TLS: dict[str, Rule] = dict.fromkeys(("tls_cert", "tls_key", "tls_ca"), _certificate)
 _OWN_TLS: dict[str, Rule] = dict.fromkeys(("tls_cert", "tls_key"), _certificate_or_new)
 _IDENTITY = "vendor_name product_code revision vendor_url product_name model_name application_name comment"
-# The classes are named by their modules, so that no part is imported for its rules.
+_OF_KIND: dict[KeyKind, Rule] = {
+    KeyKind.PLAIN: _harmless,
+    KeyKind.CERTIFICATE: _certificate,
+    KeyKind.OWN_CERTIFICATE: _certificate_or_new,
+    KeyKind.NEW_FILE: _new_file,
+    KeyKind.ADDRESS_OR_FILE: _address_or_file,
+}
+# The classes are named by their modules, so that none is imported for its rules. Parts state their own kinds.
 RULES: dict[str, dict[str, Rule]] = {
     "bridge.links.spec.LinkSpec": _rules("listen connect interface tls_name", serial=_serial_port, **_TLS),
     "bridge.devices.spec.DeviceOptions": _rules("never_read read_whole"),
@@ -107,12 +116,6 @@ RULES: dict[str, dict[str, Rule]] = {
     "bridge.builtins.eztcp.settings.EzTcpSettings": _rules(
         f"inputs outputs analog slaves input_comments output_comments {_IDENTITY}"
     ),
-    "bridge.mqtt.settings.MqttKeys": _rules("connect prefix username client_id alpn", spool=_new_file, **_TLS),
-    "bridge.mqtt.publish_keys.PublishKeys": _rules("from points writable topic trigger done failed"),
-    "bridge.opcua.settings.OpcUaKeys": _rules("listen", **_OWN_TLS),
-    "bridge.opcua.settings.ExposeKeys": _rules("from points writable"),
-    "bridge.smh250.settings.ModeKeys": _rules("fenet modbus rtu"),
-    "bridge.smh250.settings.PortKeys": _rules("", inputs=_address_or_file),
     "bridge.web.settings.WebSpec": _rules("listen hosts name", **_OWN_TLS),
 }
 
@@ -135,6 +138,7 @@ def rules_of(cls: type) -> dict[str, Rule]:
     listed: dict[str, Rule] = {}
     for base in cls.__mro__:
         listed |= RULES.get(f"{base.__module__}.{base.__qualname__}", {})
+    listed |= {name: _OF_KIND[kind] for name, kind in getattr(cls, "editable", {}).items()}
     return {
         name: listed.get(name, _locked)
         for name, field in keys_of(cls).items()
@@ -181,28 +185,11 @@ def _is_path(value: object) -> bool:
     return isinstance(value, str) and (value.lstrip().startswith(("/", "~")) or "../" in value)
 
 
-def _fixed(values: Values) -> dict[Keys, object]:
-    """The values that a change may not even remove."""
-    found = {keys: value for keys, value in leaves(values) if last_name(keys) == "users_file" and keys[0] == "web"}
-    # These make the bridge run nmcli, which can take the box off the network.
-    if network := value_at(values, ("smh250", "network")):
-        found |= {("smh250", "network"): network, ("smh250", "mode"): value_at(values, ("smh250", "mode"))}
-    return found
-
-
 def refusals(folder: Folder, old: Values, new: Values) -> Iterator[tuple[Keys, str]]:
     """What shows only when the whole configuration is compared with the old one."""
-    before, after = _fixed(old), _fixed(new)
-    for keys in dict.fromkeys([*before, *after]):
-        if before.get(keys) != after.get(keys):
-            yield keys, f"{keys[-1]}: the page cannot change this; {ON_THE_BOX}"
-    opcua_users = ("opcua", "users_file")
-    if "opcua" in new and value_at(old, opcua_users) != value_at(new, opcua_users):
-        yield opcua_users, f"users_file: the page cannot change this; {ON_THE_BOX}"
+    for part in parts_in(old | new):
+        for keys, why in part.locked_changes(old, new):
+            yield keys, f"{keys[-1]}: {why}; {ON_THE_BOX}"
     for name in sorted(folder.private_names - Folder(folder.config, [new]).private_names):
         if os.path.isfile(path := folder.path / name) and os.path.realpath(path).lower().endswith(TABLES):
             yield (), f"the page cannot remove the key that names {name}, since it could then read it; {ON_THE_BOX}"
-    if all(value_at(each, ("mqtt", "password_file")) for each in (old, new)):
-        for name in ("connect", "tls", "tls_ca"):
-            if value_at(old, ("mqtt", name)) != value_at(new, ("mqtt", name)):
-                yield ("mqtt", name), f"{name}: this would send the broker's password elsewhere; {ON_THE_BOX}"

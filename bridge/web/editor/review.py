@@ -13,6 +13,7 @@ from bridge.files.journal import ChangedMeanwhile, Edit, Journal, Record
 from bridge.files.problems import BadFile, Guard
 from bridge.files.toml import Document
 from bridge.files.toml_limits import Keys
+from bridge.files.toml_values import Values, last_name, leaves, parsed, value_at
 from bridge.settings import profiles
 from bridge.settings.config import Config
 from bridge.settings.load import load_with
@@ -24,7 +25,6 @@ from bridge.web.editor.folder import Folder, OutOfReach, check_content
 from bridge.web.editor.opened import Opened, open_file
 from bridge.web.editor.secret_spans import IN_URL
 from bridge.web.editor.secrets import MOVED, HiddenText, Restored
-from bridge.web.editor.values import Values, last_name, leaves, parsed, value_at
 
 _DOES_NOT_FIT = re.compile(r"on_connect: write \d+: the value does not fit")
 _GIVE_ACCESS = "on the box, give it to the bridge's group and run chmod g+w on it"

@@ -13,8 +13,8 @@ import attrs
 from bridge.files.problems import BadFile
 from bridge.files.toml import Document
 from bridge.files.toml_limits import Keys
+from bridge.files.toml_values import Values, in_table, last_name, leaves, value_at
 from bridge.web.editor import secret_spans
-from bridge.web.editor.values import Values, in_table, last_name, leaves, value_at
 
 MOVED = "a hidden value cannot be moved or sent elsewhere; undo this, or type the value again"
 _PLACEHOLDER = re.compile(r"\(hidden \d{1,6}\)")
