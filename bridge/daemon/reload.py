@@ -47,7 +47,7 @@ class Reloader:
     async def save(self, changes: Mapping[tuple[str, ...], object]) -> list[str]:
         async def work() -> trio.Event:
             old = self._bridge.config
-            save.check_unchanged(old.path, old.source)
+            await trio.to_thread.run_sync(save.check_unchanged, old.path, old.source)
             source = await trio.to_thread.run_sync(save.edited, old.source, old.path, changes)
             config = await trio.to_thread.run_sync(load, old.path, source)
             commit = partial(save.replace, old.path, old.source, source, secret=config.has_secrets) if changes else None
