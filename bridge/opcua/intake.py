@@ -9,7 +9,7 @@ import trio
 from bridge.loop.condition import ConditionVariable
 from bridge.opcua.plan import Plan
 from bridge.points.reading import Round
-from bridge.points.spec import SubscriptionSpec
+from bridge.points.spec import SubscriptionSpec, staleness
 from bridge.points.store import PointStore
 
 _MOST_ROUNDS = 32  # For each source. A server that is further behind misses the oldest.
@@ -24,7 +24,7 @@ class Source:
         self.spec, self.machine = spec, machine
         self.rounds: deque[tuple[Round, float]] = deque(maxlen=_MOST_ROUNDS)  # Each has its time of expiry.
         self.shown: Round | None = None  # The round that the server has been sent, unless its nodes show anything else.
-        self._staleness = 3 * spec.every + 1  # The point store's own rule.
+        self._staleness = staleness(spec.every)
         self.expires = trio.current_time() + self._staleness
         self._newest: Round | None = None
         self._on_round = on_round

@@ -6,6 +6,7 @@ import time
 import trio
 
 from bridge.points.reading import Quality, Reading, decode
+from bridge.points.spec import staleness
 from bridge.values.points import Point
 from protocols.model import Fault, Result
 
@@ -45,6 +46,6 @@ class LatestValue:
             last = decode(self.point, self._data, time.time() - age)
         if self._fault:
             return last._replace(quality=Quality.of_failure(self._fault), fault=self._fault)
-        if last.quality is Quality.GOOD and age > 3 * self.every + 1:
+        if last.quality is Quality.GOOD and age > staleness(self.every):
             return last._replace(quality=Quality.STALE)
         return last

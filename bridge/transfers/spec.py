@@ -7,6 +7,7 @@ import attrs
 from bridge.devices.base import Place
 from bridge.devices.mapping import RangeKeys, RangeMap
 from bridge.handshakes.spec import HandshakeSpec
+from bridge.points.spec import staleness
 from bridge.values.points import Point
 from bridge.values.states import is_number
 from protocols.model import Read
@@ -105,7 +106,7 @@ class TransferSpec(RangeMap):
 
     @property
     def stale_after(self) -> float:
-        return self.keys.stale_after or 3 * self.keys.every + 1
+        return self.keys.stale_after or staleness(self.keys.every)
 
     @property
     def places(self) -> list[Place]:
