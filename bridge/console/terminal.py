@@ -1,10 +1,8 @@
 """The console on a terminal: history, completion, tables and the periodic display."""
 
 import asyncio
-import os
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from pathlib import Path
 
 from prompt_toolkit import PromptSession
 from prompt_toolkit.application import run_in_terminal
@@ -16,6 +14,7 @@ from rich.text import Text
 
 from bridge.console.client import LEAVE, Client, Detached, table_lines
 from bridge.console.syntax import TAKE_PLACES, may_remember, split
+from bridge.files.state import user_folder
 from bridge.observe.logs import printable
 
 _COLOURS = {"up": "green", "down": "bold red"}
@@ -23,7 +22,7 @@ _COLOURS = {"up": "green", "down": "bold red"}
 
 class _History(FileHistory):
     def __init__(self, safe_for_history: dict[str, list[str] | None]) -> None:
-        path = Path(os.environ.get("XDG_STATE_HOME") or os.path.expanduser("~/.local/state"), "fieldbridge", "history")
+        path = user_folder() / "history"
         with suppress(OSError):
             path.parent.mkdir(0o700, parents=True, exist_ok=True)
             path.touch(0o600)

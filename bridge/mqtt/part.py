@@ -9,12 +9,13 @@ import attrs
 
 from bridge.daemon.runtime import Bridge
 from bridge.files.problems import Section
+from bridge.files.state import state_path
 from bridge.files.toml_limits import Keys
 from bridge.files.toml_values import Values, value_at
 from bridge.handshakes.spec import KEYS, HandshakeSpec, Work
 from bridge.mqtt import topics
 from bridge.mqtt.broker import Broker, read_broker
-from bridge.mqtt.plan import MqttPlan, Publication, by_device, default_spool, feeds_of, resolve_publication
+from bridge.mqtt.plan import MqttPlan, Publication, by_device, feeds_of, resolve_publication
 from bridge.mqtt.publish_keys import PublishKeys
 from bridge.mqtt.settings import MqttKeys
 from bridge.observe.wording import first_few
@@ -35,7 +36,7 @@ def _read_plan(section: Section, draft: Draft) -> MqttPlan | None:
     for warning in topics.mangled([keys.prefix]):
         section.warn("prefix", f"prefix: {warning}")
     config = draft.file.document.path
-    spool = draft.folder / keys.spool if keys.spool else default_spool(config)
+    spool = draft.folder / keys.spool if keys.spool else state_path(config, "spool.db")
     named = (config.absolute(), keys.password_file, keys.tls_ca, keys.tls_cert, keys.tls_key)
     other_files = [draft.folder / each for each in named if each]
     if os.path.exists(spool) and (not os.path.isfile(spool) or spool in other_files):

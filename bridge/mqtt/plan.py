@@ -1,7 +1,5 @@
 """What a configuration asks of MQTT, with its devices and points looked up."""
 
-import hashlib
-import os
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -66,15 +64,6 @@ class MqttPlan:
 
     def topics(self) -> set[str]:
         return {each.topic(self.broker.prefix) for feed in self.feeds for each in feed.outlets}
-
-
-def default_spool(config: Path) -> Path:
-    if folder := os.environ.get("STATE_DIRECTORY"):  # systemd sets this.
-        return Path(folder.partition(":")[0], "spool.db")
-    state = os.environ.get("XDG_STATE_HOME") or os.path.expanduser("~/.local/state")
-    # One user may run several bridges, so each configuration file gets a spool of its own.
-    whose = hashlib.sha256(os.fsencode(os.path.abspath(config))).hexdigest()[:8]
-    return Path(state, "fieldbridge", f"spool-{whose}.db")
 
 
 def _select(key: str, points: Points, patterns: tuple[str, ...]) -> tuple[Point, ...]:

@@ -1,12 +1,11 @@
 """The keys of [opcua] and [[expose]], and the server's settings that follow from them."""
 
-import hashlib
-import os
 from pathlib import Path
 from typing import ClassVar
 
 import attrs
 
+from bridge.files.state import state_path
 from bridge.links.files import file_name, read_file
 from bridge.links.spec import Endpoint, endpoint
 from bridge.opcua.messages import Start
@@ -64,15 +63,6 @@ class ExposeKeys:
             raise OptionError("points", "the list is empty; name some points, or remove the key to expose them all")
 
 
-def state_folder(config: Path) -> Path:
-    if folder := os.environ.get("STATE_DIRECTORY"):  # systemd sets this.
-        return Path(folder.partition(":")[0], "opcua").absolute()
-    state = os.environ.get("XDG_STATE_HOME") or os.path.expanduser("~/.local/state")
-    # One user may run several bridges, so each configuration file gets a certificate of its own.
-    whose = hashlib.sha256(os.fsencode(os.path.abspath(config))).hexdigest()[:8]
-    return Path(state, "fieldbridge", f"opcua-{whose}").absolute()
-
-
 @attrs.frozen(kw_only=True)
 class ServerSettings:
     """A reload that changes any of these starts the server again."""
@@ -88,7 +78,7 @@ class ServerSettings:
 
     @classmethod
     def of(cls, keys: OpcUaKeys, config: Path) -> "ServerSettings":
-        folder, state = config.parent.absolute(), state_folder(config)
+        folder, state = config.parent.absolute(), state_path(config, "opcua").absolute()
         return cls(
             listen=keys.listen,
             security=keys.security,
