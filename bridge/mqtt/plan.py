@@ -12,7 +12,7 @@ from bridge.mqtt.publish_keys import PublishKeys
 from bridge.mqtt.settings import DRAIN
 from bridge.mqtt.topics import Outlet, outlet
 from bridge.points.spec import SubscriptionSpec
-from bridge.settings import handshakes
+from bridge.settings import handshakes, selection
 from bridge.settings.places import Directory
 from bridge.values.points import Point, Points
 from protocols.options import OptionError
@@ -66,13 +66,6 @@ class MqttPlan:
         return {each.topic(self.broker.prefix) for feed in self.feeds for each in feed.outlets}
 
 
-def _select(key: str, points: Points, patterns: tuple[str, ...]) -> tuple[Point, ...]:
-    try:
-        return tuple(points.select(patterns))
-    except ValueError as error:
-        raise OptionError(key, str(error)) from None
-
-
 def _parts(keys: PublishKeys, chosen: tuple[Point, ...]) -> Sequence[str | None]:
     """The point of each message of a round. None stands for all of them."""
     if "{point}" not in keys.topic:
@@ -94,20 +87,15 @@ def _handshake(section: Section, keys: PublishKeys, devices: Directory, source: 
 
 def resolve_publication(section: Section, keys: PublishKeys, devices: Directory, prefix: str) -> Publication:
     """Raises OptionError or AlreadyReported."""
-    if ":" in keys.from_:
-        raise OptionError("from", 'name only the device here, and its points like points = ["voltage_*"]')
-    source = devices.name("from", keys.from_)
+    source = selection.source(devices, keys.from_)
     if set(source) & set("/+#"):
         raise OptionError("from", f"{source!r} cannot stand in a topic; rename the device without /, + or #")
     names = tuple(devices.members(source)) or (source,)
     if "status" in names:
         raise OptionError("from", "the topic status tells whether the bridge is online; rename the device")
-    if not (points := devices.points(source)):
-        raise OptionError("from", f"{source} has no points; give it a points file or a profile")
-    chosen = _select("points", points, keys.points or ())
-    writable = _select("writable", points, keys.writable) if keys.writable else ()
-    if locked := next((each.name for each in writable if not each.writable), None):
-        raise OptionError("writable", f"{locked} is read-only; if the device takes it, set writable in the points file")
+    points = selection.points_of(devices, source)
+    chosen = selection.matching("points", points, keys.points or ("*",))
+    writable = selection.writable(points, keys.writable)
     triggers = {name: _handshake(section, keys, devices, source, name) for name in names}
     if keys.is_only_written:
         return Publication(source, names, (), writable)

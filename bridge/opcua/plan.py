@@ -8,8 +8,9 @@ import attrs
 
 from bridge.opcua.settings import ExposeKeys
 from bridge.points.spec import SubscriptionSpec
+from bridge.settings import selection
 from bridge.settings.places import Directory
-from bridge.values.points import Point, Points
+from bridge.values.points import Point
 from protocols.options import OptionError
 
 
@@ -35,25 +36,12 @@ class Exposure:
     @classmethod
     def resolve(cls, keys: ExposeKeys, devices: Directory) -> "Exposure":
         """Raises OptionError or AlreadyReported."""
-        if ":" in keys.from_:
-            raise OptionError("from", 'name only the device here, and its points like points = ["voltage_*"]')
-        source = devices.name("from", keys.from_)
-        if not (points := devices.points(source)):
-            raise OptionError("from", f"{source} has no points; give it a points file or a profile")
-        chosen = _select("points", points, ("*",) if keys.points is None else keys.points)
-        writable = _select("writable", points, keys.writable)
-        if locked := next((each.name for each in writable if not each.writable), None):
-            advice = "if the device takes it, set writable in the points file"
-            raise OptionError("writable", f"{locked} is read-only; {advice}")
+        source = selection.source(devices, keys.from_)
+        points = selection.points_of(devices, source)
+        chosen = selection.matching("points", points, ("*",) if keys.points is None else keys.points)
+        writable = selection.writable(points, keys.writable)
         names = tuple(devices.members(source)) or (source,)
         return cls(source, names, tuple(dict.fromkeys(chosen + writable)), writable, keys.every)
-
-
-def _select(key: str, points: Points, patterns: tuple[str, ...]) -> tuple[Point, ...]:
-    try:
-        return tuple(points.select(patterns)) if patterns else ()
-    except ValueError as error:
-        raise OptionError(key, str(error)) from None
 
 
 class NodeIds:
