@@ -13,6 +13,7 @@ from typing import IO
 
 import trio
 
+from bridge import children
 from bridge.loop.condition import ConditionVariable
 from bridge.opcua.messages import PING_PERIOD, Decoder, Ready, Report, ToBridge, ToServer, encode
 
@@ -38,17 +39,14 @@ def _stream(pipe: IO[bytes] | None) -> trio.lowlevel.FdStream:
 
 
 def _spawn() -> "subprocess.Popen[bytes]":
-    options = ["-I" if sys.flags.isolated else "-P", "-X", f"utf8={sys.flags.utf8_mode}"]
-    if sys.dont_write_bytecode:
-        options.append("-B")
     # Trio would start it from a worker thread, and the kernel would kill it when that thread ends: see `launch`.
     # It gets a process group of its own, so that Ctrl-C stops the bridge first.
     return subprocess.Popen(
-        [sys.executable, *options, *COMMAND, str(os.getpid()), *sys.path],
+        [*children.interpreter(), "-X", f"utf8={sys.flags.utf8_mode}", *COMMAND, str(os.getpid()), *sys.path],
         stdin=subprocess.PIPE,
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE,
-        env={name: value for name, value in os.environ.items() if name != "NOTIFY_SOCKET"},
+        env=children.environment(),
         process_group=0,
     )
 

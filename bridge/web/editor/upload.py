@@ -1,18 +1,17 @@
 """Runs `import` on an uploaded list, in a child process that is limited in time and memory."""
 
 import json
-import os
 import subprocess
 import sys
 from collections.abc import Sequence
 
 import trio
 
+from bridge import children
 from bridge.links.connection import error_text
 from bridge.web.editor.folder import MAX_MEGABYTES
 
 MAX_BYTES, MAX_SECONDS, MAX_MEMORY = 8 << 20, 60, 512 << 20
-# The Debian package's modules are on no path but the one that its own command sets up.
 _PROGRAM = "import sys; sys.path[:] = sys.argv[1:]; from bridge.cli.import_child import main; main()"
 _ELSEWHERE = "split the list, or run fieldbridge import on a computer"
 
@@ -26,16 +25,15 @@ async def imported(name: str, data: bytes, answers: Sequence[tuple[str, str]]) -
     """The JSON for the page: questions, errors or points."""
     limits = {"seconds": MAX_SECONDS, "memory": MAX_MEMORY, "megabytes": MAX_MEGABYTES}
     request = json.dumps({"name": name, "answers": answers, **limits}).encode() + b"\n" + data
-    options = ["-I" if sys.flags.isolated else "-P", *(["-B"] if sys.dont_write_bytecode else [])]
     with trio.move_on_after(MAX_SECONDS):
         try:
             done = await trio.run_process(
-                [sys.executable, *options, "-c", _PROGRAM, *sys.path],
+                [*children.interpreter(), "-c", _PROGRAM, *sys.path],
                 stdin=request,
                 capture_stdout=True,
                 stderr=subprocess.DEVNULL,
                 check=False,
-                env={key: value for key, value in os.environ.items() if key != "NOTIFY_SOCKET"},
+                env=children.environment(),
             )
         except OSError as error:
             return _failure(f"{name}: the import cannot start ({error_text(error)})")
