@@ -1,7 +1,6 @@
 """The loopback ports, pseudo-terminals and files that take the place of a plant's."""
 
 import datetime
-import ipaddress
 import itertools
 import os
 import shutil
@@ -18,6 +17,7 @@ import trio
 from bridge.cli.simulate.terminals import Terminal, forward
 from bridge.links.connection import error_text
 from bridge.links.link import LinkError
+from bridge.links.networks import is_loopback
 from bridge.links.spec import Endpoint
 
 LOOPBACK = "127.0.0.1"
@@ -29,10 +29,7 @@ def on_loopback(where: Endpoint) -> Endpoint | None:
     """The same place by number, if it is on loopback. No name is looked up, since the answer might be any address."""
     if where.host.removesuffix(".") == "localhost":
         return Endpoint(LOOPBACK, where.port, where.udp)
-    try:
-        return where if ipaddress.ip_address(where.host).is_loopback else None
-    except ValueError:
-        return None
+    return where if is_loopback(where.host) else None
 
 
 def _is_free(port: int, *, udp: bool = False) -> bool:
