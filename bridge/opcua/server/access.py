@@ -13,11 +13,11 @@ from cryptography.hazmat.primitives.asymmetric import padding
 from bridge.opcua import trust
 from bridge.opcua.certificates import Identity
 from bridge.opcua.messages import Start
+from bridge.opcua.server.standard import Code
 from bridge.opcua.trust import Certificate
 from bridge.users.file import MAX_NAME, Role, User
 from bridge.users.logins import LoginRefused, Logins, Throttled, TooManyLogins
 
-Codes = ua.StatusCodes
 # RSA with PKCS #1 v1.5 padding is left out, since a server that decrypts it can be made to give secrets away.
 _PASSWORD_HASHES: dict[str, hashes.HashAlgorithm] = {
     "http://www.w3.org/2001/04/xmlenc#rsa-oaep": hashes.SHA1(),
@@ -57,11 +57,11 @@ class Access:
     def check_certificate(self, certificate: Certificate) -> None:
         """Raises Refusal."""
         if certificate.key_problem:
-            status, problem = Codes.BadCertificatePolicyCheckFailed, certificate.key_problem
+            status, problem = Code.BadCertificatePolicyCheckFailed, certificate.key_problem
         elif dates := certificate.date_problem(datetime.now(UTC)):
-            status, problem = Codes.BadCertificateTimeInvalid, dates
+            status, problem = Code.BadCertificateTimeInvalid, dates
         elif not self.trusted.holds(certificate):
-            status = Codes.BadSecurityChecksFailed
+            status = Code.BadSecurityChecksFailed
             problem = f"is not trusted; to let it in, type in the console: trust {certificate.thumbprint}"
         else:
             return
@@ -72,7 +72,7 @@ class Access:
         try:
             certificate = trust.parse_file(sent or b"")[0]
         except ValueError:
-            raise Refusal(Codes.BadCertificateInvalid, "it sent no certificate that can be read") from None
+            raise Refusal(Code.BadCertificateInvalid, "it sent no certificate that can be read") from None
         try:
             self.check_certificate(certificate)
         except Refusal as refusal:
@@ -99,30 +99,30 @@ class Access:
         is_null = token is None or (isinstance(token, ua.ExtensionObject) and token.TypeId.is_null())
         if is_null or isinstance(token, ua.AnonymousIdentityToken):
             if self._anonymous_role is None:
-                raise Refusal(Codes.BadIdentityTokenRejected, 'it gave no user, and anonymous is "none"')
+                raise Refusal(Code.BadIdentityTokenRejected, 'it gave no user, and anonymous is "none"')
             return None
         if not isinstance(token, ua.UserNameIdentityToken):
-            raise Refusal(Codes.BadIdentityTokenRejected, "it must log in with a user's name and password")
+            raise Refusal(Code.BadIdentityTokenRejected, "it must log in with a user's name and password")
         if self.logins is None:
-            raise Refusal(Codes.BadIdentityTokenRejected, "it gave a user, but there is no users_file")
+            raise Refusal(Code.BadIdentityTokenRejected, "it gave a user, but there is no users_file")
         name, password = token.UserName or "", self._password(token, nonce, encrypted)
         try:
             return await _verified(self.logins, name, password, source)
         except LoginRefused as error:
-            status = Codes.BadServerTooBusy if isinstance(error, TooManyLogins) else Codes.BadUserAccessDenied
+            status = Code.BadServerTooBusy if isinstance(error, TooManyLogins) else Code.BadUserAccessDenied
             raise Refusal(status, f"login as {name[:MAX_NAME]!r} failed: {error}") from None
 
     def _password(self, token: ua.UserNameIdentityToken, nonce: bytes, encrypted: bool) -> str:
         secret = token.Password or b""
         if not token.EncryptionAlgorithm and secret and not encrypted:
-            raise Refusal(Codes.BadIdentityTokenInvalid, "it sent a password in clear; change that password")
+            raise Refusal(Code.BadIdentityTokenInvalid, "it sent a password in clear; change that password")
         try:
             if token.EncryptionAlgorithm:
                 secret = self._decrypted(secret, _PASSWORD_HASHES[token.EncryptionAlgorithm], nonce)
             return secret.decode()
         except (KeyError, ValueError):
             raise Refusal(
-                Codes.BadIdentityTokenInvalid, "its password is not UTF-8, encrypted with RSA-OAEP for this session"
+                Code.BadIdentityTokenInvalid, "its password is not UTF-8, encrypted with RSA-OAEP for this session"
             ) from None
 
     def _decrypted(self, secret: bytes, digest: hashes.HashAlgorithm, nonce: bytes) -> bytes:

@@ -21,7 +21,7 @@ from cryptography.exceptions import InvalidSignature
 
 from bridge.observe.logs import printable
 from bridge.opcua.certificates import Identity
-from bridge.opcua.server.access import Access, Codes, Refusal
+from bridge.opcua.server.access import Access, Refusal
 from bridge.opcua.server.endpoints import MODES, PLAIN, Endpoints, dialable_url, host_and_port
 from bridge.opcua.server.registry import Registry, is_logged_in
 from bridge.opcua.server.sessions import (
@@ -32,10 +32,10 @@ from bridge.opcua.server.sessions import (
     revised_lifetime,
     revised_timeout,
 )
+from bridge.opcua.server.standard import Code, Id
 from bridge.opcua.trust import Certificate
 
 log = logging.getLogger(__name__)
-Ids = ua.ObjectIds
 # This is given the processor, and the request's type, header, sequence header and body. It answers now or later.
 Serve = Callable[[Any, ua.NodeId, ua.RequestHeader, ua.SequenceHeader, Buffer], None]
 
@@ -45,7 +45,7 @@ _SMALLEST_BUFFER = 8192  # The standard demands it. With less, an answer could t
 _MAX_NAME = 100
 _TIME_TO_FLUSH = 1.0
 _MODE_NAMES = {mode: name for name, mode in MODES.items()}
-_REGISTRATIONS = (Ids.RegisterServerRequest_Encoding_DefaultBinary, Ids.RegisterServer2Request_Encoding_DefaultBinary)
+_REGISTRATIONS = (Id.RegisterServerRequest_Encoding_DefaultBinary, Id.RegisterServer2Request_Encoding_DefaultBinary)
 
 
 @attrs.frozen
@@ -65,7 +65,7 @@ def _checked_hello(body: Buffer) -> Buffer:
     hello = struct_from_binary(ua.Hello, body)
     if (size := min(hello.ReceiveBufferSize, hello.SendBufferSize)) < _SMALLEST_BUFFER:
         reason = f"its buffer has {size} bytes, and OPC UA needs {_SMALLEST_BUFFER}"
-        raise Refusal(Codes.BadTcpNotEnoughResources, reason)
+        raise Refusal(Code.BadTcpNotEnoughResources, reason)
     hello.ReceiveBufferSize = hello.SendBufferSize = size
     return Buffer(struct_to_binary(hello))
 
@@ -84,11 +84,11 @@ class Processor(UaProcessor):
         self._shared, self._registry = shared, shared.registry
         self._refusals = 0
         self._services = {
-            Ids.GetEndpointsRequest_Encoding_DefaultBinary: self._get_endpoints,
-            Ids.FindServersRequest_Encoding_DefaultBinary: self._find_servers,
-            Ids.CreateSessionRequest_Encoding_DefaultBinary: self._create_session,
-            Ids.ActivateSessionRequest_Encoding_DefaultBinary: self._activate_session,
-            Ids.CloseSessionRequest_Encoding_DefaultBinary: self._close_session,
+            Id.GetEndpointsRequest_Encoding_DefaultBinary: self._get_endpoints,
+            Id.FindServersRequest_Encoding_DefaultBinary: self._find_servers,
+            Id.CreateSessionRequest_Encoding_DefaultBinary: self._create_session,
+            Id.ActivateSessionRequest_Encoding_DefaultBinary: self._activate_session,
+            Id.CloseSessionRequest_Encoding_DefaultBinary: self._close_session,
         }
         self._registry.connected(self)
 
@@ -127,7 +127,7 @@ class Processor(UaProcessor):
         except Refusal as refusal:
             status, reason = refusal.status, refusal.reason
         except Exception as error:  # What a bad chunk raises depends on which decoder or cipher meets it.
-            status = Codes.BadSecurityChecksFailed
+            status = Code.BadSecurityChecksFailed
             reason = (
                 f"its message cannot be decrypted or read ({type(error).__name__}); "
                 "it may hold an old certificate of this server"
@@ -143,9 +143,9 @@ class Processor(UaProcessor):
         else:
             expected = kind in (ua.MessageType.Hello, ua.MessageType.SecureOpen)
         if not expected or (kind == ua.MessageType.SecureOpen and header.ChunkType != ua.ChunkType.Single):
-            raise Refusal(Codes.BadTcpMessageTypeInvalid, "it sent a message that does not belong there")
+            raise Refusal(Code.BadTcpMessageTypeInvalid, "it sent a message that does not belong there")
         if not is_logged_in(self) and self._connection._incoming_size + header.body_size > MAX_REQUEST_WITHOUT_SESSION:
-            raise Refusal(Codes.BadRequestTooLarge, "it sent a large request before it had logged in")
+            raise Refusal(Code.BadRequestTooLarge, "it sent a large request before it had logged in")
 
     async def _open_channel(self, header: ua.Header, body: Buffer) -> bool:
         """The certificate is judged first, so that a stranger costs no work with the server's key."""
@@ -154,14 +154,12 @@ class Processor(UaProcessor):
         if uri != PLAIN:
             if not any(uri == each.cls.URI for each in self._shared.endpoints.policies):
                 name = uri.rpartition("#")[2][:_MAX_NAME]
-                raise Refusal(
-                    Codes.BadSecurityPolicyRejected, f"it asked for the policy {name!r}, which is not offered"
-                )
+                raise Refusal(Code.BadSecurityPolicyRejected, f"it asked for the policy {name!r}, which is not offered")
             certificate = await self._shared.access.admit_certificate(asked.SenderCertificate)
         carry_on = await super().process(header, body)
         # What counts is the certificate whose key the client has just proved that it holds.
         if certificate and self._connection.security_policy.peer_certificate != certificate.der:
-            raise Refusal(Codes.BadCertificateInvalid, "it sent no certificate that can be read")
+            raise Refusal(Code.BadCertificateInvalid, "it sent no certificate that can be read")
         self.certificate = certificate
         return bool(carry_on)
 
@@ -171,7 +169,7 @@ class Processor(UaProcessor):
         mode = asked.SecurityMode
         if algohdr.SecurityPolicyURI != PLAIN and not self._offers(algohdr.SecurityPolicyURI, mode):
             name = _MODE_NAMES.get(mode, "invalid")
-            raise Refusal(Codes.BadSecurityModeRejected, f'it asked for the security "{name}", which is not offered')
+            raise Refusal(Code.BadSecurityModeRejected, f'it asked for the security "{name}", which is not offered')
         asked.RequestedLifetime = revised_lifetime(asked.RequestedLifetime)
         super().open_secure_channel(algohdr, seqhdr, Buffer(struct_to_binary(request)))
         self.expires = channel_expiry(asked.RequestedLifetime, time.monotonic())
@@ -184,7 +182,7 @@ class Processor(UaProcessor):
         policy = self._connection.security_policy
         if not self._offers(policy.URI, policy.Mode):
             reason = 'it asked for a session with no security, and "none" is not offered'
-            raise Refusal(Codes.BadSecurityPolicyRejected, reason)
+            raise Refusal(Code.BadSecurityPolicyRejected, reason)
         if self.certificate is None:
             return "none"
         self._shared.access.check_certificate(self.certificate)
@@ -201,7 +199,7 @@ class Processor(UaProcessor):
                 response = await service(header, body)
                 self.send_response(header.RequestHandle, seqhdr, response)
             elif kind in _REGISTRATIONS:
-                raise Refusal(Codes.BadServiceUnsupported, "it tried to register, but this is no discovery server")
+                raise Refusal(Code.BadServiceUnsupported, "it tried to register, but this is no discovery server")
             else:
                 await self._check_session(header)
                 self._shared.serve(self, typeid, header, seqhdr, body)
@@ -213,10 +211,10 @@ class Processor(UaProcessor):
         except (ServiceError, ua.UaStatusCodeError) as error:
             status = error.code
         except (ua.UaError, ValueError, struct.error):
-            status = Codes.BadDecodingError
+            status = Code.BadDecodingError
         except Exception:
             log.exception("a request from %s failed", self.address)
-            status = Codes.BadInternalError
+            status = Code.BadInternalError
         if not self._transport.is_closing():
             fault = ua.ServiceFault()
             fault.ResponseHeader.ServiceResult = ua.StatusCode(status)
@@ -226,14 +224,14 @@ class Processor(UaProcessor):
     def _own_session(self, header: ua.RequestHeader) -> Session:
         session = self._registry.sessions.get(header.AuthenticationToken)
         if session is None or session.processor is not self:
-            raise ServiceError(Codes.BadSessionIdInvalid)
+            raise ServiceError(Code.BadSessionIdInvalid)
         return session
 
     async def _check_session(self, header: ua.RequestHeader) -> None:
         session = self._own_session(header)
         await self._registry.review(session)
         if session.state is not SessionState.ACTIVE:
-            raise ServiceError(Codes.BadSessionNotActivated)
+            raise ServiceError(Code.BadSessionNotActivated)
         self.session, session.last_request = session, time.monotonic()
 
     async def _get_endpoints(self, header: ua.RequestHeader, body: Buffer) -> Any:
@@ -250,7 +248,7 @@ class Processor(UaProcessor):
         policy = self._session_policy()
         asked = struct_from_binary(ua.CreateSessionParameters, body)
         if self.certificate and len(asked.ClientNonce or b"") < len(new_nonce()):
-            raise Refusal(Codes.BadNonceInvalid, "its nonce is shorter than 32 bytes")
+            raise Refusal(Code.BadNonceInvalid, "its nonce is shorter than 32 bytes")
         name = (asked.ClientDescription.ApplicationName.Text or asked.SessionName or "")[:_MAX_NAME]
         timeout = revised_timeout(asked.RequestedSessionTimeout)
         session = Session(printable(name), self.address, policy, self.certificate, timeout, time.monotonic())
@@ -276,12 +274,12 @@ class Processor(UaProcessor):
         asked = struct_from_binary(ua.ActivateSessionParameters, body)
         session = self._registry.sessions.get(header.AuthenticationToken)
         if session is None:
-            raise ServiceError(Codes.BadSessionIdInvalid)
+            raise ServiceError(Code.BadSessionIdInvalid)
         moves = session.processor is not self
         if moves and not session.is_activated():
-            raise ServiceError(Codes.BadSecureChannelIdInvalid)
+            raise ServiceError(Code.BadSecureChannelIdInvalid)
         if (session.certificate, session.policy) != (self.certificate, policy):
-            raise Refusal(Codes.BadSecurityChecksFailed, "it named a session of another certificate or policy")
+            raise Refusal(Code.BadSecurityChecksFailed, "it named a session of another certificate or policy")
         nonce = session.nonce
         self._check_signature(asked.ClientSignature.Signature, nonce)
         encrypted = self._connection.security_policy.Mode == ua.MessageSecurityMode.SignAndEncrypt
@@ -289,9 +287,9 @@ class Processor(UaProcessor):
         source = (self.host, self.certificate and self.certificate.thumbprint)
         user = await self._shared.access.log_in(asked.UserIdentityToken, nonce, source, encrypted=encrypted)
         if session.state is SessionState.CLOSED or session.nonce != nonce or self._transport.is_closing():
-            raise ServiceError(Codes.BadSessionIdInvalid)  # This happened while the password was being verified.
+            raise ServiceError(Code.BadSessionIdInvalid)  # This happened while the password was being verified.
         if moves and (user.name if user else "") != session.user_name:
-            raise Refusal(Codes.BadIdentityChangeNotSupported, "it named a session of another user")
+            raise Refusal(Code.BadIdentityChangeNotSupported, "it named a session of another user")
         session.nonce, session.address = new_nonce(), self.address
         self._registry.activate(session, self, user)
         self._refusals = 0
@@ -302,7 +300,7 @@ class Processor(UaProcessor):
             cryptography = self._connection.security_policy.asymmetric_cryptography
             cryptography.verify(self._shared.identity.certificate.der + nonce, signature or b"")
         except InvalidSignature:
-            raise Refusal(Codes.BadApplicationSignatureInvalid, "its signature for the session is wrong") from None
+            raise Refusal(Code.BadApplicationSignatureInvalid, "its signature for the session is wrong") from None
 
     async def _close_session(self, header: ua.RequestHeader, body: Buffer) -> Any:
         await self._registry.close(self._own_session(header), delete_subscriptions=Primitives.Boolean.unpack(body))

@@ -3,7 +3,7 @@
 import time
 from collections.abc import Awaitable, Callable
 
-from bridge.opcua.server.access import Access, Codes, Refusal
+from bridge.opcua.server.access import Access, Refusal
 from bridge.opcua.server.sessions import (
     MAX_WITHOUT_SESSION,
     TIME_TO_LOG_IN,
@@ -13,6 +13,7 @@ from bridge.opcua.server.sessions import (
     connection_to_give_way,
     session_to_give_way,
 )
+from bridge.opcua.server.standard import Code
 from bridge.users.file import Role, User
 
 
@@ -40,7 +41,7 @@ class Registry:
         self._waiting.setdefault(peer, time.monotonic() + TIME_TO_LOG_IN)
         if len(self._waiting) > MAX_WITHOUT_SESSION:
             reason = f"more than {MAX_WITHOUT_SESSION} connections have no session"
-            self._hang_up(connection_to_give_way(list(self._waiting)), Codes.BadTcpServerTooBusy, reason)
+            self._hang_up(connection_to_give_way(list(self._waiting)), Code.BadTcpServerTooBusy, reason)
 
     def _hang_up(self, peer: Peer, status: int, reason: str) -> None:
         self._refused(peer.address, reason)
@@ -63,12 +64,12 @@ class Registry:
         if len(self.sessions) >= self._most:
             displaced = session_to_give_way(list(self.sessions.values()), trusted=session.certificate is not None)
             if displaced is None:
-                raise Refusal(Codes.BadTooManySessions, f"the server has {self._most} sessions, which is its limit")
+                raise Refusal(Code.BadTooManySessions, f"the server has {self._most} sessions, which is its limit")
         self.sessions[session.token] = session
         session.processor = peer
         peer.sessions.add(session)
         if displaced:
-            await self._shut_out(displaced, Codes.BadTooManySessions, "its session gave way to a new one, at the limit")
+            await self._shut_out(displaced, Code.BadTooManySessions, "its session gave way to a new one, at the limit")
 
     def activate(self, session: Session, peer: Peer, user: User | None) -> None:
         previous = session.processor
@@ -79,7 +80,7 @@ class Registry:
         if previous and previous is not peer:
             previous.sessions.remove(session)
             if not is_logged_in(previous):
-                previous.close_with(Codes.BadSecureChannelClosed, "the session has moved to another connection")
+                previous.close_with(Code.BadSecureChannelClosed, "the session has moved to another connection")
 
     async def close(self, session: Session, *, delete_subscriptions: bool = True) -> None:
         if session.state is SessionState.CLOSED:
@@ -116,16 +117,16 @@ class Registry:
         role = self._access.role(session.user)
         if role is None:
             reason = f"its session was ended: the users file does not have {session.user_name!r} with that password"
-            return await self._shut_out(session, Codes.BadUserAccessDenied, reason)
+            return await self._shut_out(session, Code.BadUserAccessDenied, reason)
         session.may_write = role >= Role.OPERATE
         return None
 
     async def sweep(self, now: float) -> None:
         for peer in [peer for peer, deadline in self._waiting.items() if now > deadline]:
-            self._hang_up(peer, Codes.BadTimeout, f"it opened no session within {TIME_TO_LOG_IN:.0f} s")
+            self._hang_up(peer, Code.BadTimeout, f"it opened no session within {TIME_TO_LOG_IN:.0f} s")
         for peer in {each.processor for each in self.sessions.values() if each.processor}:
             if now > peer.expires:
-                self._hang_up(peer, Codes.BadSecureChannelTokenUnknown, "it did not renew its channel in time")
+                self._hang_up(peer, Code.BadSecureChannelTokenUnknown, "it did not renew its channel in time")
         for session in list(self.sessions.values()):
             if now - session.last_request > session.timeout:
                 await self.close(session)
