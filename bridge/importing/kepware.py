@@ -15,14 +15,14 @@ from bridge.importing.cells import Row, plain, says_writable
 from bridge.importing.entry import Entry
 from bridge.importing.mappings import Mappings
 from bridge.importing.notes import Notes
+from bridge.importing.tables import BY_DIGIT
+from bridge.settings.foreign_lists import KEPWARE_HEADINGS
 from bridge.values import kinds
 from protocols.modbus.addresses import NOTATION
 
 TITLE = "a Kepware export"
 OPTIONS = ("base", "swap", "map")
 _HEADINGS = {"tagname", "address", "datatype"}
-_OWN_HEADINGS = {"respectdatatype", "clientaccess", "scanrate"}
-_TABLES = {"0": "coil", "1": "di", "3": "ir", "4": "hr"}
 # Fewer than five digits are refused: a spreadsheet turns coil 000012 into 12, which would be an input.
 _ADDRESS = re.compile(
     r"(?:(?P<table>[0134])(?P<number>\d{4,5})|H(?P<hex_table>[0134])(?P<hex>[\dA-F]{4,5}))"
@@ -34,7 +34,7 @@ Cell = Callable[[str], str]
 
 def starts(row: Row) -> bool:
     headings = set(map(plain, row.cells))
-    return headings >= _HEADINGS and bool(headings & _OWN_HEADINGS)
+    return headings >= _HEADINGS and bool(headings & KEPWARE_HEADINGS)
 
 
 def _scaling(row: Row, cell: Cell) -> tuple[Fraction, Fraction]:
@@ -72,7 +72,7 @@ def _tag(row: Row, at: dict[str, int], answers: Answers, mappings: Mappings, not
     name = row.text(at["tagname"])
     if not (found := _ADDRESS.fullmatch(mappings.apply("address", row.address(at["address"]), name, row).upper())):
         raise ValueError(f"{cell('address')!r} is not an address of Kepware's Modbus drivers, like 40001 or 000001")
-    table = _TABLES[found["table"] or found["hex_table"]]
+    table = BY_DIGIT[found["table"] or found["hex_table"]]
     number = int(found["hex"], 16) if found["hex"] else int(found["number"])
     first = number if answers.base == "0" else number - 1
     if first < 0:

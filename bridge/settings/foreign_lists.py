@@ -23,7 +23,7 @@ from bridge.settings.older_maps import Table
 from bridge.values import kinds
 from bridge.values.points import Point
 
-_KEPWARE = {"respectdatatype", "clientaccess", "scanrate"}
+KEPWARE_HEADINGS = {"respectdatatype", "clientaccess", "scanrate"}  # Only Kepware's exports have these.
 _NUMBER = r"\d*[.,]?\d+(?:e[+-]?\d+)?"
 _FACTOR = re.compile(rf"(?:[a-z]+ ?(?=[*/×÷])|1(?=/))?[*/x×÷]? ?([+-]?{_NUMBER})")  # noqa: RUF001
 _FORMULA = re.compile(rf"(?:(?:value|raw|val|x) ?[*/×÷+-]|[*/×÷]) ?{_NUMBER}(?: ?[*/+-] ?{_NUMBER})*")  # noqa: RUF001
@@ -212,7 +212,7 @@ class PassedOver:
         self._has_table = True
         self._is_foreign |= not {"name", "address"} <= set(table.as_written)
         headings = {_letters(each) for each in table.headings}
-        if {"tagname", "datatype"} <= headings and headings & _KEPWARE and "swap" not in read:
+        if {"tagname", "datatype"} <= headings and headings & KEPWARE_HEADINGS and "swap" not in read:
             self._kepware_rows.update(f"{where}:{number}" for number, _ in table.rows)
         # An empty column settles nothing, and neither does "Byte order" for a "Word order" beside it.
         settled = {key for key, at in read.items() if (key != "swap" or table.headings[at] == key) and table.filled(at)}
