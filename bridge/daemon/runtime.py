@@ -2,7 +2,7 @@
 
 Start-up, reload and the console's `apply` all call `Bridge.apply`, which works in four stages:
 
-    plan      `_plan` makes a `_Setup`: the servers, channels and services that the new configuration needs. It reuses
+    plan      `Setup.successor` lists the servers, channels and services that the new configuration needs. It reuses
               every running one that can take the new settings, so what has not changed is not disturbed.
     claim     Ports are released and claimed, and the file is saved. Any failure here undoes the stage.
     switch    `_change_to` ends the built-ins and services that go. Then `_switch` replaces devices and routes at once.
@@ -18,12 +18,12 @@ from collections import defaultdict
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterable
 from contextlib import AbstractAsyncContextManager, AsyncExitStack, ExitStack, asynccontextmanager
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any
 
-import attrs
 import trio
 
 from bridge.daemon import announcements
+from bridge.daemon.setup import Setup, only_in
 from bridge.daemon.supervisor import Supervisor, all_within_grace
 from bridge.devices.base import Broken, Device, Place
 from bridge.devices.spec import BuiltinSpec, DeviceSpec
@@ -50,7 +50,6 @@ from bridge.transfers.triggered import TriggeredCopy, by_handshake
 from protocols.model import Native
 
 log = logging.getLogger(__name__)
-T = TypeVar("T")
 Consoles = Callable[["Bridge", Config], Services]
 
 
@@ -80,7 +79,7 @@ class Bridge:
         self.services: dict[object, Service] = {}
         self._consoles = consoles
         self._specs: dict[str, DeviceSpec | BuiltinSpec] = {}
-        self._setup, self._supervisor = _Setup(), Supervisor(nursery)
+        self._setup, self._supervisor = Setup(), Supervisor(nursery)
         self._lock = trio.Lock()
         self.polling = Polling(nursery, self.points, self._lock)
         self.handshakes = Handshakes(nursery)
@@ -149,22 +148,22 @@ class Bridge:
         async with self._lock:
             if self._stopping:
                 raise LinkError("the bridge is stopping")
-            setup = self._plan(config)
+            setup = self._setup.successor(config, self._wanted_services(config), self._former_channels, self.taps)
             before, after = self._setup.port_owners, setup.port_owners
-            for owner in _only_in(after, before):
+            for owner in only_in(after, before):
                 await owner.prepare()
             await self._try_ports(setup)
             async with AsyncExitStack() as switched:
                 for switch in switches:
                     await switched.enter_async_context(switch)
                 with ExitStack() as undo:
-                    for released in _only_in(before, [*after, *self._setup.listeners_kept_open(setup)]):
+                    for released in only_in(before, [*after, *self._setup.listeners_kept_open(setup)]):
                         released.release()
                         undo.callback(_reclaim, released)
                     self._free_ports_for(setup)
                     # A library's listener closes its socket in its own task, which needs a moment.
                     await trio.sleep(0.02 if before else 0)
-                    for claimed in _only_in(after, before):
+                    for claimed in only_in(after, before):
                         claimed.claim()
                         undo.callback(claimed.release)
                     if commit:
@@ -172,37 +171,14 @@ class Bridge:
                     undo.pop_all()
                 return await self._change_to(config, setup)
 
-    def _free_ports_for(self, setup: "_Setup") -> None:
+    def _free_ports_for(self, setup: Setup) -> None:
         """Take the ports that the new setup needs from listeners that are still retiring after an earlier change."""
         wanted = {(at.port, at.udp) for link in setup.links if (at := link.spec.listen)}
         for each in self._retiring:
             if (at := each.link.spec.listen) and (at.port, at.udp) in wanted:
                 each.link.release()
 
-    def _plan(self, config: Config) -> "_Setup":
-        """Work out what a configuration needs, reusing whatever can take the new settings. Nothing is changed yet."""
-        setup = _Setup()
-        for name, spec in config.open_servers.items():
-            old = self.servers.get(name)
-            setup.servers[name] = old if old and old.can_take(spec) else Server(spec, self.taps)
-        for name, device in config.devices.items():
-            if isinstance(device, DeviceSpec):
-                setup.lines.setdefault(device.line, []).append(device)
-            else:
-                setup.machines[name] = name, device.protocol
-        dialled = [each for each in self._former_channels if not each.link.spec.listen]
-        # The keys are worked out again, because a serial port's symbolic link may point elsewhere by now.
-        channels = {each.spec.line: each for each in (*dialled, *self.channels.values())}
-        # A channel whose list of addresses has changed goes on, if the address that it uses is still in the list.
-        spare = {(each.spec.protocol, each.address): each for line, each in channels.items() if line not in setup.lines}
-        for line, specs in setup.lines.items():
-            heirs = filter(None, (spare.get((specs[0].protocol, address)) for address in specs[0].link.addresses))
-            channel = setup.channels[line] = channels.get(line) or next(heirs, None) or Channel(specs, self.taps)
-            setup.machines |= {each.name: (channel, each.unit_for(None)) for each in specs}
-        setup.services = {key: self.services.get(key) or make() for key, make in self._wanted_services(config).items()}
-        return setup
-
-    async def _try_ports(self, setup: "_Setup") -> None:
+    async def _try_ports(self, setup: Setup) -> None:
         """Refuse a change that moves a working device or server to a serial port that cannot be opened.
 
         A new or failing one is accepted without its port, and waits for it.
@@ -233,16 +209,16 @@ class Bridge:
             for server in self.servers.values():
                 server.close()
             self.polling.stop_reading()
-            await self._change_to(None, _Setup())
+            await self._change_to(None, Setup())
         for retired in self._retired:
             await retired.wait()
 
-    async def _change_to(self, config: Config | None, setup: "_Setup") -> trio.Event:
+    async def _change_to(self, config: Config | None, setup: Setup) -> trio.Event:
         """The part of a change that cannot be undone. With no `config`, the bridge stops."""
         specs = dict(config.devices) if config else {}
         transfers = config.transfers if config else []
-        old_servers = _only_in(self.servers.values(), setup.servers.values())
-        old_services = _only_in(self.services.values(), setup.services.values())
+        old_servers = only_in(self.servers.values(), setup.servers.values())
+        old_services = only_in(self.services.values(), setup.services.values())
         kept = {
             name: device
             for name, device in self.devices.items()
@@ -294,7 +270,7 @@ class Bridge:
 
         self.handshakes.switch({**self.triggered, **self._handshakes_of_parts}, self.devices, is_written)
 
-    def _note_former(self, setup: "_Setup") -> list[Channel]:
+    def _note_former(self, setup: Setup) -> list[Channel]:
         """Record the devices and channels that leave, so that removed transfers can still write to them.
 
         Returns the channels that end, or that lose such a device.
@@ -306,8 +282,8 @@ class Bridge:
                 self._former_devices[machine] = spec
                 losing.append(machine[0])
         self._former_devices = {key: spec for key, spec in self._former_devices.items() if key not in staying}
-        old = _only_in(self.channels.values(), setup.channels.values())
-        self._former_channels = _only_in([*self._former_channels, *old], setup.channels.values())
+        old = only_in(self.channels.values(), setup.channels.values())
+        self._former_channels = only_in([*self._former_channels, *old], setup.channels.values())
         return [each for each in self.channels.values() if each in old or each in losing]
 
     def _adopt(self, channel: Channel, specs: list[DeviceSpec]) -> None:
@@ -358,7 +334,7 @@ class Bridge:
             self._retiring.discard(old)
             self._launch()
 
-    def _switch(self, config: Config | None, setup: "_Setup", kept: dict[str, Device]) -> None:
+    def _switch(self, config: Config | None, setup: Setup, kept: dict[str, Device]) -> None:
         """Put the new devices and routes in force. It never awaits, so no request sees half of each configuration."""
         self._setup, self._specs = setup, dict(config.devices) if config else {}
         self.servers, self.channels, self.services = setup.servers, setup.channels, setup.services
@@ -420,39 +396,6 @@ class Bridge:
             server.router = next(filter(None, offered), None) or Router(routes[name])
 
 
-@attrs.define
-class _Setup:
-    """The servers, channels and services that one configuration needs."""
-
-    servers: dict[str, Server] = attrs.Factory(dict)
-    lines: dict[tuple[object, ...], list[DeviceSpec]] = attrs.Factory(dict)
-    channels: dict[object, Channel] = attrs.Factory(dict)
-    services: dict[object, Service] = attrs.Factory(dict)
-    machines: dict[str, Machine] = attrs.Factory(dict)
-
-    @property
-    def links(self) -> list[Link]:
-        return [*(each.link for each in self.servers.values()), *(each.link for each in self.channels.values())]
-
-    @property
-    def port_owners(self) -> list[Link | Service]:
-        return [*self.links, *self.services.values()]
-
-    def listeners_kept_open(self, successor: "_Setup") -> list[Link]:
-        """The listeners that keep their ports while they retire, because nothing new needs those ports.
-
-        They can then still answer their clients, and send on_exit values to devices that dial in.
-        """
-        # A new service does not say which TCP port it will claim, so all TCP ports are released.
-        if _only_in(successor.services.values(), self.services.values()):
-            return [link for link in self._uncontested_listeners(successor) if link.spec.endpoint.udp]
-        return self._uncontested_listeners(successor)
-
-    def _uncontested_listeners(self, successor: "_Setup") -> list[Link]:
-        wanted = {(at.port, at.udp) for link in _only_in(successor.links, self.links) if (at := link.spec.listen)}
-        return [link for link in self.links if (at := link.spec.listen) and (at.port, at.udp) not in wanted]
-
-
 def _wire_settings(spec: DeviceSpec | BuiltinSpec | None) -> object:
     """A device's settings without the names and comments of its points, which a reload may change freely."""
     if not isinstance(spec, BuiltinSpec):
@@ -468,11 +411,6 @@ def _start_task(run: Callable[[], Awaitable[None]], nursery: trio.Nursery) -> No
 def _claim_anew(owner: Link | Service) -> None:
     owner.release()
     owner.claim()
-
-
-def _only_in(these: Iterable[T], those: Iterable[T]) -> list[T]:
-    others = set(those)
-    return [each for each in these if each not in others]
 
 
 def _reclaim(released: Link | Service) -> None:
