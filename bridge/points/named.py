@@ -1,5 +1,6 @@
 """Points as a person types and sees them, for the console and the one-off commands."""
 
+import re
 from collections.abc import Sequence
 
 from bridge.devices.spec import BuiltinSpec, DeviceSpec
@@ -10,6 +11,7 @@ from bridge.values.points import Point, Value
 from protocols.model import Cause, Fault
 
 OWN_TYPE = "a point brings its own type, order and count; leave them out, or give an address"
+_LIKE_AN_ADDRESS = re.compile(r"%?[A-Za-z]{1,4}\d[\dA-Za-z.]*")
 
 
 def _unquoted(spec: DeviceSpec | BuiltinSpec, name: str) -> Point | None:
@@ -39,6 +41,9 @@ def find_points(spec: DeviceSpec | BuiltinSpec, words: Sequence[str]) -> list[Po
             is_pattern = "*" in whole or "?" in whole
             if words[0][:1].isdigit() and not is_pattern:  # It was probably meant as an address.
                 raise ValueError(f"no point is called {whole!r}, and {error}") from None
+            if _LIKE_AN_ADDRESS.fullmatch(words[0]) and not is_pattern:  # It may have been meant as either.
+                advice = spec.points.advice(words[0])
+                raise ValueError(f"no point is called {words[0]!r}; {advice} ({error})") from None
     elif any(word.isdigit() or (is_kind(word) and not spec.points.get(word)) for word in words[1:]):
         raise ValueError(OWN_TYPE)
     return spec.points.select([word for word in words if word])
