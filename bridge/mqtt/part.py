@@ -57,6 +57,7 @@ def _read_publications(draft: Draft, broker: Broker | None) -> list[Publication]
             if keys := section.read(PublishKeys):
                 found.append((section, publication := resolve_publication(section, keys, devices, prefix)))
                 _warn(section, keys, publication, broker)
+                draft.writable.append((section, publication.devices, publication.writable))
         except OptionError as error:
             section.refuse(error)
         except AlreadyReported:

@@ -65,6 +65,7 @@ def _read_exposures(draft: Draft, settings: ServerSettings | None) -> list[Expos
         except AlreadyReported:
             continue
         found.append(exposure)
+        draft.writable.append((section, exposure.devices, exposure.writable))
         if exposure.writable and settings and settings.anonymous == "read" and not settings.users_file:
             advice = "add users_file to [opcua], with a user whose role is operate"
             section.warn("writable", f"writable: no client may write; {advice}")

@@ -170,6 +170,7 @@ def _load(path: Path, source: bytes | None, problems: Problems) -> Config:
     open_servers = {name: spec for name, spec in good_servers.items() if name not in closed}
     own_server.warn(good_devices, open_servers, device_tables)
     wide_writes.warn(routes, transfers, good_servers, good_devices, problems)
+    handshake_bits.warn_of_writable(handshakes, draft.writable, of_devices)
     spellings.warn(routes, transfers, good_servers, good_devices, device_tables)
     first_release.warn_of_whole_units(routes, good_servers, good_devices, server_tables, device_tables)
     first_release.warn_of_joined_writes(transfers, good_devices, device_tables)

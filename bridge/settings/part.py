@@ -23,6 +23,7 @@ from bridge.routing.route import Route
 from bridge.routing.router import Router
 from bridge.servers.spec import ServerSpec
 from bridge.settings.file import File
+from bridge.values.points import Point
 
 
 @attrs.define
@@ -44,6 +45,8 @@ class Draft:
     subscriptions: list[SubscriptionSpec] = attrs.Factory(list)
     # The parts' handshakes, from `settings.handshakes.resolve`. `Part.handshakes` gives the work of each.
     handshakes: list[HandshakeSpec] = attrs.Factory(list)
+    # For each table that lets clients write points: the table, its devices, and those points.
+    writable: list[tuple[Section, tuple[str, ...], tuple[Point, ...]]] = attrs.Factory(list)
     has_editor: bool = False  # If this is set, the file may have no device yet: the user adds them from the page.
     watch_routes: bool = False  # If this is set, routes keep their last values for the snapshot.
 

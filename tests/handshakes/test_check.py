@@ -109,3 +109,24 @@ def test_map_rows_take_a_handshake_and_a_slip_is_refused(tmp_path):
     assert [bool(each.handshake) for each in loaded(tmp_path, "", table).transfers] == [True, False]
     with pytest.raises(BadFile, match="there is no device 'plk'"):
         loaded(tmp_path, "", table.replace("plc:coil0", "plk:coil0"))
+
+
+@pytest.mark.parametrize("output", ['[mqtt]\nconnect = "192.0.2.9"\nprefix = "a"\n[[publish]]', "[opcua]\n[[expose]]"])
+@pytest.mark.parametrize(
+    ("writable", "said"),
+    [
+        ("ack", ["writes ack changes cell:ack, the done bit"]),
+        ("flags", ["writes flags changes cell:hr9.3, the failed bit"]),
+        ("*", ["writes ack changes cell:ack, the done bit"]),
+        ("ready", []),
+        ("speed", []),
+    ],
+)
+def test_an_answer_that_clients_may_write_draws_a_warning(tmp_path, output, writable, said):
+    points = "ready,coil0", "ack,coil1", "flags,hr9", "speed,hr10"
+    (tmp_path / "cell.csv").write_text("name,address,writable\n" + "".join(f"{each},true\n" for each in points))
+    text = '[device.cell]\nprotocol = "modbus-tcp"\nconnect = "192.0.2.7"\npoints = "cell.csv"\n'
+    text += row(trigger="cell:ready", done="cell:ack", failed="cell:hr9.3")
+    text += f'{output}\nfrom = "cell"\nwritable = ["{writable}"]\n'
+    warnings = [each for each in loaded(tmp_path, text).warnings if "bit of a handshake" in each]
+    assert len(warnings) == len(said) and all(part in each for part, each in zip(said, warnings, strict=True))

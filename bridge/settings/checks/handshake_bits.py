@@ -5,25 +5,27 @@ from collections.abc import Iterator, Sequence
 
 from bridge.devices.base import Place
 from bridge.devices.spec import DeviceSpec
-from bridge.files.problems import Problems
+from bridge.files.problems import Problems, Section
 from bridge.handshakes.spec import KEYS, HandshakeSpec
-from bridge.settings.places import Directory
+from bridge.settings.places import Directory, named
 from bridge.transfers.spec import TransferSpec
 from bridge.transfers.target import Span, SpanIndex
+from bridge.values.points import Point
 
 Bit = tuple[str, Place, HandshakeSpec]  # A key, the bit that it names, and its handshake.
 _IN_A_GROUP = "each unit of a group takes the next bit, so leave as many bits between the keys as there are units"
 _IN_THE_RECORD = "lies in the record, so the target gets it too, always as 0; if that is not meant, lower the count"
 
 
+def _span(devices: Directory, place: Place, size: int) -> Span:
+    machine = getattr(devices[place.name], "machine", place.name)
+    return Span((machine, None), place.at.area, place.at.start, place.at.start + size)
+
+
 def check(
     handshakes: Sequence[HandshakeSpec], transfers: Sequence[TransferSpec], devices: Directory, problems: Problems
 ) -> None:
     """Each key of a table is reported once, however many units its group has."""
-
-    def span(place: Place, size: int) -> Span:
-        machine = getattr(devices[place.name], "machine", place.name)
-        return Span((machine, None), place.at.area, place.at.start, place.at.start + size)
 
     def refuse(bit: Bit, why: str) -> None:
         key, place, spec = bit
@@ -35,7 +37,7 @@ def check(
     for spec in handshakes:
         for key in KEYS:
             if place := getattr(spec, key):
-                users[span(place, 1)].append((key, place, spec))
+                users[_span(devices, place, 1)].append((key, place, spec))
     for first, *others in users.values():
         for other in others:
             if {first[0], other[0]} != {"trigger"}:  # Several rows may follow one trigger, each with its own answer.
@@ -44,7 +46,7 @@ def check(
     index = SpanIndex(users.items())
     for row in transfers if users else ():
         for place, size, what in _data(row):
-            for bit in (bit for _, bits in index.overlapping(span(place, size)) for bit in bits):
+            for bit in (bit for _, bits in index.overlapping(_span(devices, place, size)) for bit in bits):
                 is_own = bit[2] is row.handshake
                 if what == "source" and is_own and bit[0] != "trigger":
                     copied[bit[2].locate(bit[0])] = f"{bit[0]}: {bit[1].text} {_IN_THE_RECORD}"
@@ -57,6 +59,27 @@ def check(
     for where, message in copied.items():
         problems.warn(where, message)
     _warn_of_shared_words(users, devices, problems)
+
+
+def warn_of_writable(
+    handshakes: Sequence[HandshakeSpec],
+    writable: Sequence[tuple[Section, tuple[str, ...], tuple[Point, ...]]],
+    devices: Directory,
+) -> None:
+    """A client that sets `done` makes the PLC drop a record that nobody has taken. Each table is reported once."""
+    answers: list[Bit] = [
+        (key, place, spec) for spec in handshakes for key in ("done", "failed") if (place := getattr(spec, key))
+    ]
+    index = SpanIndex((_span(devices, bit[1], 1), bit) for bit in answers)
+    for section, names, points in writable if answers else ():
+        spans = ((point, _span(devices, named(name, point), point.read.size)) for name in names for point in points)
+        if found := next(((point, bit) for point, span in spans for _, bit in index.overlapping(span)), None):
+            point, (key, place, spec) = found
+            section.warn(
+                "writable",
+                f"writable: a client that writes {point.name} changes {place.text}, the {key} bit of a handshake"
+                f" ({spec.locate(None)}), and the PLC takes that for the bridge's answer; leave this point out",
+            )
 
 
 def _why_shared(spec: HandshakeSpec, other: Bit) -> str:
