@@ -159,7 +159,7 @@ def _check_clashes(entries: list[Entry], answers: Answers, notes: Notes) -> list
             text = "a value runs into the next address, so a type (--map type:CELL=) or the --radix may be wrong"
             _ask(overruns, text, notes)
         for first, second in clashes:
-            mend = '--map "address:@NAME=", "type:@NAME=" or --overlap first mends it'
+            mend = '--map "address:@NAME=", "type:@NAME=" or --overlap first corrects it'
             how = "is also the address of" if first.start == second.start else f"is inside the {first.type}"
             notes.say(second.where, f"{second.address} of {second.name!r} {how} {first.name!r}; {mend}")
     return entries

@@ -184,5 +184,7 @@ class PlaceReader:
         if (last := self.numbering.number(record.cell("end"))) and (first := self.numbering.number(cell)) is not None:
             place = attrs.evolve(place, span=max(last - first + 1, 0))
         if bit and place.bit not in ("", bit):
-            raise ValueError(f"its address gives bit {place.bit}, and its bit column {bit}; --map bit:@NAME= mends one")
+            raise ValueError(
+                f"its address gives bit {place.bit}, and its bit column {bit}; --map bit:@NAME= corrects one"
+            )
         return attrs.evolve(place, bit=bit) if bit else place

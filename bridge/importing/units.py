@@ -108,7 +108,7 @@ def split(row: Row, cell: str, scale: Fraction = Fraction(1), is_answer: bool = 
         if scale != 1:
             why = f"its unit of {cell} and its scale, which comes to {float(scale):g}, disagree"
             if is_answer:
-                raise ValueError(f"{why}; --map unit:@NAME= or scale:@NAME= mends one")
+                raise ValueError(f"{why}; --map unit:@NAME= or scale:@NAME= corrects one")
             values = (f"{float(each):.10g} {unit}".strip() for each in dict.fromkeys((step, scale, step * scale)))
             raise Unclear("unit", beside_scale(cell, scale), why, *values)
         if step > 1 and not re.fullmatch("10+", found[2]) and not is_unit(cell):

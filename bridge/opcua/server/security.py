@@ -63,7 +63,7 @@ class Security:
         """Follow the trusted folder and the users file, and end what has run out."""
         problems = [f"{each}; it is ignored" for each in self._access.trusted.refresh().problems]
         if self._access.logins and (error := self._access.logins.error):
-            problems.append(f"{error}; until that is mended, no user can log in")
+            problems.append(f"{error}; until that is corrected, no user can log in")
         for problem in problems:
             if problem not in self._problems:
                 self._send(Log(logging.WARNING, printable(problem)))
