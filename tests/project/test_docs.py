@@ -70,6 +70,12 @@ def test_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", each.lower()).replace(" ", "-") for each in headings]
 
 
+def test_the_pages_that_messages_and_examples_name_exist():
+    files = [*ROOT.glob("bridge/**/*.py"), *ROOT.glob("config/*.toml"), *ROOT.glob("systemd/*.py")]
+    named = {page for file in files for page in re.findall(r"docs/[\w/.-]+\.md", file.read_text())}
+    assert named and [page for page in named if not (ROOT / page).exists()] == []
+
+
 def test_the_file_in_the_readme_loads():
     (text,) = re.findall(r"```toml\n(.*?)```", PAGES[0].read_text(), re.DOTALL)
     assert load(Path("plant.toml"), text.encode()).warnings == []
