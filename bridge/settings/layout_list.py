@@ -25,6 +25,7 @@ COLUMNS = (
     "comment",
     "encoding",
     "states",
+    "bridge_does",  # "access" is the far side's view, so a word that the bridge writes has the access "read".
 )
 
 
@@ -60,9 +61,13 @@ def _records(spec: RouteSpec | TransferSpec) -> Iterator[dict[str, object]]:
         "states": ";".join(map("=".join, near.point.states.listed.items())) if near.point.states else "",
     }
     if isinstance(spec, RouteSpec):
-        yield record | {"access": "read" if spec.read_only else "read and write", "unit_id": spec.keys.unit or ""}
+        access = "read" if spec.read_only else "read and write"
+        yield record | {"access": access, "unit_id": spec.keys.unit or "", "bridge_does": "serves"}
     else:
-        yield record | {"status": spec.status.text if spec.status else ""}
+        yield record | {
+            "status": spec.status.text if spec.status else "",
+            "bridge_does": "writes" if reads else "reads",
+        }
 
 
 def rows(config: Config) -> Iterator[Sequence[str]]:

@@ -47,7 +47,7 @@ def test_the_list_of_points_loads_back_the_same(tmp_path):
 def test_a_block_holds_plain_types_and_its_layout_ends_in_the_new_columns(tmp_path):
     config = loaded(tmp_path, transfer("d", "plc:D0", 'as_encoding = "cp949"'))
     _, *rows = csv.reader(io.StringIO(layout_list.write(config)))
-    assert [(row[1], row[2], *row[-2:]) for row in rows] == [
+    assert [(row[1], row[2], *row[11:13]) for row in rows] == [
         ("plc:D0", "string(8)", "cp949", ""),
         ("plc:D4", "f64", "", ""),
         ("plc:D8", "i16", "", "'-1=역회전;16=run"),
