@@ -141,7 +141,12 @@ def run(file: Path) -> None:
     "points lists each device's points, and layout lists where each point lies on the far side.",
 )  # fmt: skip
 @click.option("--quiet", is_flag=True, help="Print only errors and warnings.")
-def check(file: Path, table: str | None, quiet: bool) -> None:
+@click.option(
+    "--short/--long", default=None,
+    help="Fold each group's rows and leave out columns that do not apply, or print everything. "
+    "A terminal gets the short form, and a pipe the long one.",
+)  # fmt: skip
+def check(file: Path, table: str | None, quiet: bool, short: bool | None) -> None:
     """Check FILE and print its routes, its transfers and the plan of each link. Opens nothing."""
     from bridge.cli import report
 
@@ -151,7 +156,7 @@ def check(file: Path, table: str | None, quiet: bool) -> None:
     if table:
         report.print_map(config, table)
     elif not quiet:
-        report.print_tables(config)
+        report.print_tables(config, short=sys.stdout.isatty() if short is None else short)
 
 
 main.add_command(import_)

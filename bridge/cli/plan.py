@@ -10,39 +10,64 @@ from bridge.settings.checks import busload
 from bridge.settings.checks.busload import LinkPlan
 from bridge.settings.config import Config
 from bridge.traffic.planner import ASSUMED_TURNAROUND, NETWORK_TRIP
+from bridge.transfers.spec import TransferSpec
 from protocols.options import show_duration
 
-_COLUMNS = ("link", "load", "every", "reads", "writes", "time", "command waits", "if a unit is dead", "behind writes")
+_LOAD_COLUMNS = ("link", "load", "every", "reads", "writes", "time")
+_COMMAND_COLUMNS = ("command waits", "if a unit is dead", "behind writes")
+_ESTIMATE = "The load is an estimate. The console's status shows the measured load of a serial line."
 _MOST_NETWORK_LINKS, _MOST_PERIODS = 10, 6
 _Figures = tuple[tuple[str, ...], ...]  # a link's rows, without its name
 
 
-def lines(config: Config) -> list[str]:
+def lines(config: Config, *, short: bool = False) -> list[str]:
+    """The short form gives the waits of a command only for the links that may carry one."""
     plans = busload.plan_links(config.transfers, config.subscriptions, config.devices, handshakes=config.handshakes)
     if not plans:
         return []
     routed = {route.source.name for route in config.routes}
+    commanded = _commanded(config) if short else config.devices.keys()
     serial = [plan for plan in plans if plan.devices[0].link.serial]
     network = [plan for plan in plans if not plan.devices[0].link.serial]
     notes = [*_overloads(serial), *_savings(serial, network), _assumptions(bool(serial), bool(network))]
-    rows = [row for plan in serial for row in _rows(str(plan.devices[0].link), _figures(plan, routed))]
+    rows = [row for plan in serial for row in _rows(str(plan.devices[0].link), _figures(plan, routed, commanded))]
 
     alike: dict[_Figures, list[LinkPlan]] = defaultdict(list)
     for plan in sorted(network, key=LinkPlan.load, reverse=True):
-        alike[_figures(plan, routed)].append(plan)
+        alike[_figures(plan, routed, commanded)].append(plan)
     for figures, (first, *others) in list(alike.items())[:_MOST_NETWORK_LINKS]:
         link = first.devices[0].link
         rows += _rows(f"{link} and {len(others)} alike" if others else str(link), figures)
     if rest := [plan for group in list(alike.values())[_MOST_NETWORK_LINKS:] for plan in group]:
         notes.insert(0, f"Network links not shown: {len(rest)}, none with a load above {rest[0].load():.0%}.")
-    return [*aligned(_COLUMNS, rows), *map(printable, notes)]
+    if short:
+        notes.append(_ESTIMATE)
+    has_waits = any(any(row[len(_LOAD_COLUMNS) :]) for row in rows)
+    columns = _LOAD_COLUMNS + _COMMAND_COLUMNS if has_waits else _LOAD_COLUMNS
+    return [*aligned(columns, [row[: len(columns)] for row in rows]), *map(printable, notes)]
 
 
 def show_time(seconds: float) -> str:
     return f"{seconds * 1000:.0f} ms" if seconds < 0.9995 else f"{seconds:.2f} s"
 
 
-def _figures(plan: LinkPlan, routed: Collection[str]) -> _Figures:
+def _commanded(config: Config) -> set[str]:
+    """The devices that may get a command. A writable point may get one from MQTT, OPC UA or the page."""
+    return {
+        *(route.source.name for route in config.routes if not route.read_only),
+        *(transfer.target.name for transfer in config.transfers if not _copies_a_reading(transfer)),
+        *(name for name, device in config.devices.items() if any(point.writable for point in device.points)),
+    }
+
+
+def _copies_a_reading(spec: TransferSpec) -> bool:
+    """A file does not say which transfers are commands, so any sign of one counts."""
+    if not spec.source.point or spec.source.point.writable or spec.target.point or spec.handshake:
+        return False
+    return spec.keys.write == "always" and spec.fallback is None and spec.on_exit is None
+
+
+def _figures(plan: LinkPlan, routed: Collection[str], commanded: Collection[str]) -> _Figures:
     periods = sorted({each.every for each in (*plan.reads, *plan.writes)})
     groups = [
         ("record" if every == busload.PER_RECORD else show_duration(every), {every})
@@ -54,14 +79,11 @@ def _figures(plan: LinkPlan, routed: Collection[str]) -> _Figures:
     for label, within in groups:
         reads, writes = ([each for each in kind if each.every in within] for kind in (plan.reads, plan.writes))
         cycles.append((label, str(len(reads)), str(len(writes)), show_time(sum(map(plan.seconds, reads + writes)))))
-    live, dead, queue = plan.waits(routed)
-    first = (
-        f"{plan.load():.0%}",
-        *cycles[0],
-        show_time(live),
-        show_time(dead),
-        f"+ {show_time(queue)}" if queue else "",
-    )
+    waits = "", "", ""
+    if any(device.name in commanded for device in plan.devices):
+        live, dead, queue = plan.waits(routed)
+        waits = show_time(live), show_time(dead), f"+ {show_time(queue)}" if queue else ""
+    first = f"{plan.load():.0%}", *cycles[0], *waits
     return first, *(("", *cycle, "", "", "") for cycle in cycles[1:])
 
 
@@ -94,6 +116,7 @@ def _saving(names: list[str], changes: Sequence[tuple[LinkPlan, LinkPlan]]) -> s
 def _assumptions(serial: bool, network: bool) -> str:
     assumed = []
     if serial:
+        assumed.append("each byte takes its time at the line's baud rate")
         assumed.append(f"a serial device's turnaround is {show_time(ASSUMED_TURNAROUND)}")
     if network:
         assumed.append(f"a network transaction takes {show_time(NETWORK_TRIP)}")
