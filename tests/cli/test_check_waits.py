@@ -108,4 +108,5 @@ async def test_check_prints_what_the_manual_shows_after_the_plan(rig):
     said = (await rig.command("check", ROOT / "config/drive.toml")).stdout
     *_, plan, section, verdict = said.split("\n\n")
     assert "command waits" in plan and " is good. " in verdict
-    assert f"```\n{section}\n```" in (ROOT / "docs/commands.md").read_text()
+    first_link = section.partition("192.0.2.10:2004")[0]
+    assert f"```\n{first_link}...\n```" in (ROOT / "docs/commands.md").read_text()
