@@ -105,8 +105,8 @@ def _without_shared_bytes(entries: list[Entry], notes: Notes) -> list[Entry]:
     kept = []
     for entry in entries:
         if entry.is_byte and counts[id(entry.area), entry.start, entry.titles] > 1:
-            mend = f'add --map "bit:@{entry.name}=0-7" for the low byte, or 8-15 for the high'
-            notes.skip(entry.where, entry.name, f"it shares its register with another byte; {mend}")
+            advice = f'add --map "bit:@{entry.name}=0-7" for the low byte, or 8-15 for the high'
+            notes.skip(entry.where, entry.name, f"it shares its register with another byte; {advice}")
         else:
             kept.append(entry)
     return kept
@@ -159,9 +159,9 @@ def _check_clashes(entries: list[Entry], answers: Answers, notes: Notes) -> list
             text = "a value runs into the next address, so a type (--map type:CELL=) or the --radix may be wrong"
             _ask(overruns, text, notes)
         for first, second in clashes:
-            mend = '--map "address:@NAME=", "type:@NAME=" or --overlap first corrects it'
+            advice = '--map "address:@NAME=", "type:@NAME=" or --overlap first corrects it'
             how = "is also the address of" if first.start == second.start else f"is inside the {first.type}"
-            notes.say(second.where, f"{second.address} of {second.name!r} {how} {first.name!r}; {mend}")
+            notes.say(second.where, f"{second.address} of {second.name!r} {how} {first.name!r}; {advice}")
     return entries
 
 

@@ -55,8 +55,8 @@ def _item(written: str) -> LabelType:
     if not written:
         raise ValueError("it has no type")
     if not kinds.is_kind(written):
-        mend = "--map type:CELL=TYPE explains another word for a plain type"
-        raise ValueError(f"{written!r} is a structure, a function block or another type that makes no point; {mend}")
+        advice = "--map type:CELL=TYPE explains another word for a plain type"
+        raise ValueError(f"{written!r} is a structure, a function block or another type that makes no point; {advice}")
     return LabelType(kind := kinds.kind(written), kinds.size_of(kind))
 
 

@@ -94,9 +94,9 @@ def checked(entries: list[Entry], answers: Answers, notes: Notes) -> list[Entry]
         if order := _order(one, other):
             low_first = low_first or (one if order == "CDAB" else None)
             if not (described := _described(one, other)):
-                mend = f'--map "type:@{one.name}=u32 {order}" with --map "name:{other.name}=skip" joins them'
+                advice = f'--map "type:@{one.name}=u32 {order}" with --map "name:{other.name}=skip" joins them'
                 found = f"{one.name!r} and {other.name!r} look like halves of one value"
-                notes.say(one.where, f"{found}; {mend}", "halves")
+                notes.say(one.where, f"{found}; {advice}", "halves")
             elif not (answer := answer or _answer(answers, notes)):
                 _ask_to_join(one, other, notes)
             elif answer != _APART:
@@ -105,8 +105,8 @@ def checked(entries: list[Entry], answers: Answers, notes: Notes) -> list[Entry]
                 notes.say(other.where, f"{other.name!r} is joined to {one.name!r}", "joined")
         elif one.name == other.name:  # as under a name that is merged over two rows
             first, second = (f"@{each.name}:{each.where.rpartition(':')[2]}" for each in (one, other))
-            mend = f'--map "type:{first}=u32" with --map "name:{second}=skip" joins them'
-            notes.say(one.where, f"{one.name!r} names two registers, which may be one value; {mend}", "one name")
+            advice = f'--map "type:{first}=u32" with --map "name:{second}=skip" joins them'
+            notes.say(one.where, f"{one.name!r} names two registers, which may be one value; {advice}", "one name")
     if low_first:
         _ask_word_order(entries, low_first, notes)
     return [entry for entry in entries if id(entry) not in joined]

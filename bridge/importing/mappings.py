@@ -49,8 +49,8 @@ class Mappings:
         if (value := self.get(key, f"@{name}:{row.line}")) is not None:
             return value
         if self._find(key, f"@{name}") is not None and self._first_rows.setdefault((key, name), row) is not row:
-            mend = f'--map "{key}:@{name}:{row.line}=" names this row alone'
-            self._notes.say(row.where, f"@{name} stands for several rows; {mend}", f"@{name}", once=True)
+            advice = f'--map "{key}:@{name}:{row.line}=" names this row alone'
+            self._notes.say(row.where, f"@{name} stands for several rows; {advice}", f"@{name}", once=True)
         return self.get(key, f"@{name}")
 
     def apply(self, key: str, cell: str, name: str = "", row: Row | None = None) -> str:

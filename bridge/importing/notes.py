@@ -27,7 +27,7 @@ class Unclear(ValueError):
         free = FreeAnswer("map", self.prefix, self.key.upper())
         return Question(where, str(self), (), (*choices, *self.others, leave), free)
 
-    def mend(self) -> str:
+    def advice(self) -> str:
         value = "|".join(self.values) or self.key.upper()
         ways = [spelled([("map", self.prefix + value)]), *(spelled(each.options) for each in self.others)]
         return "add " + ", or ".join(ways)
@@ -94,9 +94,9 @@ class Notes:
         elif why.key != "address" and (why.prefix in self._unclear or len(self._unclear) < _MOST_VALUES):
             self._unclear_rows += 1
             _merge(self._unclear, why.prefix, attrs.evolve(why.question(where), samples=(sample or name,)))
-            self.say(where, f"{start}: {why}; {why.mend()}", why.prefix, shown=1)
+            self.say(where, f"{start}: {why}; {why.advice()}", why.prefix, shown=1)
         else:
-            self.say(where, f"{start}: {why}; {why.mend()}", _PARTICULARS.sub("", str(why)))
+            self.say(where, f"{start}: {why}; {why.advice()}", _PARTICULARS.sub("", str(why)))
 
     @contextmanager
     def skipping(self, where: str, name: str) -> Iterator[None]:

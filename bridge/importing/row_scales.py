@@ -126,8 +126,8 @@ class ScaleReader:
         if not (value := factor.under(self._meaning(record, key, cell, factor))):
             raise Unclear(key, cell, "its scale is 0", "raw")
         if 0 < factor.value < 1 < value and self._answers.scale == "divide":
-            mend = f'if it is a multiplier, add --map "{key}:{cell}=raw*{float(factor.value):g}"'
-            self._notes.say(entry.where, f"dividing by {cell} makes the value larger; {mend}", f"by {cell}", shown=1)
+            advice = f'if it is a multiplier, add --map "{key}:{cell}=raw*{float(factor.value):g}"'
+            self._notes.say(entry.where, f"dividing by {cell} makes the value larger; {advice}", f"by {cell}", shown=1)
         entry.scale, entry.offset = entry.scale * value, entry.offset * value + factor.offset
         entry.unit = factor.unit or entry.unit
 

@@ -179,10 +179,10 @@ class TypeReader:
         if width > 16 or "long" in plain(written) or ends[-1] > 15:
             order = self._answers.swap
             if width != 32 or order not in ("abcd", "cdab") or ends[0] // 16 != ends[-1] // 16 or ends[-1] > 31:
-                mend = (
+                advice = (
                     "add --swap ABCD or CDAB" if width == 32 and not order else "give the register, and a bit up to 15"
                 )
-                raise ValueError(f"its bits are of several registers; {mend}")
+                raise ValueError(f"its bits are of several registers; {advice}")
             at = place.notation.parse(address)
             step = ends[0] // 16 if order == "cdab" else 1 - ends[0] // 16
             address, ends = place.notation.format(attrs.evolve(at, start=at.start + 16 * step)), [e % 16 for e in ends]
@@ -309,8 +309,10 @@ class TypeReader:
         if record.is_writable and not isinstance(written, Mapped):
             why = f"a negative {written} may be written to the whole register (i16), or to its low byte (i8)"
             record.ask(self._notes, Unclear("type", written, why, "i16", "i8"))
-        mend = f'if the device extends the sign, --map "type:{written}=i16" reads the same and suits writes'
-        self._notes.say(record.row.where, f"{written} is read from the low byte; {mend}", f"byte {written}", once=True)
+        advice = f'if the device extends the sign, --map "type:{written}=i16" reads the same and suits writes'
+        self._notes.say(
+            record.row.where, f"{written} is read from the low byte; {advice}", f"byte {written}", once=True
+        )
         return f"{address}.0-7", "i16"
 
     def _in_bit_table(self, record: Record, place: Place, written: str, word: TypeWord) -> None:

@@ -91,9 +91,9 @@ class _SectionReader:
         is_whole = "." not in entry.address and entry.type != "bool"
         if not (cell := record.cell("invalid")):
             if is_whole and not self.is_sunspec and (found := _MARK_IN_TEXT.search(" ".join(record.row.cells))):
-                mend = f'if it means no reading, add --map "invalid:@{record.name}={found[0]}"'
+                advice = f'if it means no reading, add --map "invalid:@{record.name}={found[0]}"'
                 if found[0] != record.text("address"):
-                    self._notes.say(entry.where, f"the row speaks of {found[0]}; {mend}", "marks")
+                    self._notes.say(entry.where, f"the row speaks of {found[0]}; {advice}", "marks")
             is_marked = self.is_sunspec and is_whole and not plain(record.cell("type")).startswith("acc")
             return _NOT_IMPLEMENTED.get(entry.type, "") if is_marked else ""
         if not is_whole:
@@ -114,8 +114,8 @@ class _SectionReader:
             try:
                 entry.states = _states(cell, entry)
             except ValueError as error:  # The number is right without its words, so the point stays.
-                mend = "the point has no states, unless --map states:@NAME=0=stop;1=run gives them"
-                self._notes.say(entry.where, f"{error}; {mend}", "states")
+                advice = "the point has no states, unless --map states:@NAME=0=stop;1=run gives them"
+                self._notes.say(entry.where, f"{error}; {advice}", "states")
 
     def entries(self, record: Record) -> list[Entry]:
         """Raises ValueError."""
@@ -135,15 +135,15 @@ class _SectionReader:
         entry.comment = record.mappings.apply("comment", record.text("comment"), record.name, record.row)
         entry.writable = record.is_writable
         if not says_access(access := record.cell("writable")):
-            mend = f'if it allows writes, add --map "writable:{access}=yes"'
-            self._notes.say(entry.where, f"{access!r} is taken as read-only; {mend}", "access")
+            advice = f'if it allows writes, add --map "writable:{access}=yes"'
+            self._notes.say(entry.where, f"{access!r} is taken as read-only; {advice}", "access")
         entry.swap = self._order(record, entry, typed.order)
         factor = self._scales.read(record, entry, typed.formula)
         entry.invalid = self._invalid(record, entry)
         self._labels(record, entry)
         if "." not in entry.address and (packed := _PACKED.search(entry.comment)):
-            mend = '--map "bit:@NAME=0-7" reads a part of it'
-            self._notes.say(entry.where, f"{name!r} is read whole, but its text has {packed[0]!r}; {mend}", "packed")
+            advice = '--map "bit:@NAME=0-7" reads a part of it'
+            self._notes.say(entry.where, f"{name!r} is read whole, but its text has {packed[0]!r}; {advice}", "packed")
         entries = entry.items(typed.count) if typed.count else [entry.checked()]
         self.wanted += [(each, factor) for each in entries if factor]
         return entries
@@ -166,8 +166,8 @@ def _link_scale_factors(entries: list[Entry], wanted: list[tuple[Entry, str]], n
                 )
             if found[0].area is not entry.area or abs(found[0].start - entry.start) > _FAR:
                 far = f"the scale factor {name!r} of {entry.name!r} is far away, at {found[0].address}"
-                mend = f'if it belongs to another block, --map "scale:@{entry.name}=SCALE" gives the right scale'
-                notes.say(entry.where, f"{far}; {mend}", "far scale factor")
+                advice = f'if it belongs to another block, --map "scale:@{entry.name}=SCALE" gives the right scale'
+                notes.say(entry.where, f"{far}; {advice}", "far scale factor")
             entry.scale_from, entry.states = found[0], ""
             lost.remove(id(entry.checked()))
     return [entry for entry in entries if id(entry) not in lost]
@@ -197,9 +197,9 @@ def _note_unscaled_peers(entries: list[Entry], notes: Notes) -> None:
     scaled = {(each.type_cell, each.unit): each for each in entries if each.is_scaled and each.unit}
     for entry in entries:
         if not entry.is_scaled and (peer := scaled.get((entry.type_cell, entry.unit))):
-            mend = f'--map "scale:@{entry.name}=raw*{float(peer.scale):g}" scales it'
+            advice = f'--map "scale:@{entry.name}=raw*{float(peer.scale):g}" scales it'
             found = f"{entry.name!r} has no scale, though {peer.name!r} of the same type and unit has"
-            notes.say(entry.where, f"{found}; {mend}", "unscaled peers")
+            notes.say(entry.where, f"{found}; {advice}", "unscaled peers")
 
 
 def _read_section(section: Section, found: Columns, hints_sunspec: bool, answers: Answers, notes: Notes) -> list[Entry]:
@@ -219,19 +219,19 @@ def _read_section(section: Section, found: Columns, hints_sunspec: bool, answers
             groups[group] = None
     for row in section.remarks:
         if (hint := factors.hint_in(" ".join(row.cells))) and not any(each.is_scaled for each in entries):
-            mend = "--map scale:@NAME=raw/10 scales one, and --map scale:=raw/10 all"
-            notes.say(row.where, f"this speaks of {hint[0]!r}, and no point is scaled; {mend}")
+            advice = "--map scale:@NAME=raw/10 scales one, and --map scale:=raw/10 all"
+            notes.say(row.where, f"this speaks of {hint[0]!r}, and no point is scaled; {advice}")
     if "scale" not in found.at and any(key == "scale" for key, _, _ in answers.mappings()):
         _note_unscaled_peers(entries, notes)
     if len(groups) > 1:
-        mend = '--map "group:CELL=skip" leaves one out'
-        notes.say(section.header.where, f"the points are of {len(groups)} groups ({', '.join(groups)[:80]}); {mend}")
+        advice = '--map "group:CELL=skip" leaves one out'
+        notes.say(section.header.where, f"the points are of {len(groups)} groups ({', '.join(groups)[:80]}); {advice}")
     if reader.is_sunspec:
         notes.say(section.header.where, 'these are SunSpec\'s types, so its "not implemented" values are invalid')
     lone = next((each for each in entries if fold(each.name).endswith("sf")), None) if hints_sunspec else None
     if lone and not reader.wanted:
-        mend = f'--map "scale:@NAME={lone.name}" names it for one'
-        notes.say(lone.where, f"no row names {lone.name!r} as its scale, so values are raw; {mend}")
+        advice = f'--map "scale:@NAME={lone.name}" names it for one'
+        notes.say(lone.where, f"no row names {lone.name!r} as its scale, so values are raw; {advice}")
     entries = _link_scale_factors(entries, reader.wanted, notes)
     if not reader.is_sunspec:
         _check_word_order(section, entries, notes)
