@@ -139,7 +139,11 @@ class DeviceSpec:
 
     @property
     def failed_try(self) -> float:
-        """For how long an unanswered request occupies the link, not counting the time to send it."""
+        """For how long an unanswered request occupies the link, not counting the time to send it.
+
+        The retry budget plans with this, and it always counts `gap`. The waits that `check` prints come from
+        `LinkPlan.failed_transaction`, which also knows each frame's size and the other devices of the link.
+        """
         guard = 0.0 if self.driver.numbered else self.options.guard
         return self.options.timeout + max(guard, self.options.gap)
 

@@ -25,9 +25,8 @@ from protocols.adapter import Exchange
 from protocols.model import Read, Write
 
 WARN_ABOVE = 0.8
-PER_RECORD = (
-    math.inf
-)  # This stands for the period of what a handshake sends for each record, which adds no steady load.
+# This stands for the period of what a handshake sends for each record, which adds no steady load.
+PER_RECORD = math.inf
 Devices = Mapping[str, DeviceSpec | BuiltinSpec]
 
 

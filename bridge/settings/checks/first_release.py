@@ -13,13 +13,13 @@ from bridge.polling.spec import polls
 from bridge.routing.spec import RouteSpec
 from bridge.servers.spec import ServerSpec
 from bridge.settings.checks import busload
+from bridge.settings.checks.busload import Devices
 from bridge.settings.places import Station
 from bridge.traffic import planner
 from bridge.transfers.spec import TransferSpec
 from protocols.model import Write
 from protocols.options import keys_of
 
-Devices = Mapping[str, DeviceSpec | BuiltinSpec]
 _LATER_PROTOCOLS = ("xgt-cnet",)
 
 
