@@ -93,16 +93,23 @@ def test_the_recipes_load_with_the_devices_of_the_example(tmp_path):
         assert all(tomllib.loads(each) for each in others)
 
 
-def test_the_readmes_have_the_same_code():
-    english, korean = (
-        [re.sub(r" *#.*", "", block) for block in re.findall(r"```(.*?)```", page.read_text(), re.DOTALL)]
-        for page in READMES
-    )
-    assert english and english == korean
+@pytest.mark.parametrize("name", ["README", "docs/first-job", "docs/troubleshooting"])
+def test_a_korean_page_keeps_up_with_its_english_twin(name):
+    def outline(text):
+        prose = re.sub(r"```.*?```", "", text, flags=re.DOTALL)
+        return {
+            "code": [re.sub(r" +# .*", "", block) for block in re.findall(r"```(.*?)```", text, re.DOTALL)],
+            "items of each section": [len(re.findall(r"(?m)^[-|] ", each)) for each in re.split(r"(?m)^#+ ", prose)],
+            "keys and commands": set(re.findall(r"`([^`]+)`", prose)),
+            # A link to a Korean twin counts as a link to the English page or picture.
+            "links": {link.replace(".ko.", ".") for link in re.findall(r"\]\(([^)#]+)", prose)},
+        }
+
+    english, korean = ((ROOT / f"{name}{ending}").read_text() for ending in (".md", ".ko.md"))
+    assert f"]({Path(name).name}.ko.md)" in english and f"]({Path(name).name}.md)" in korean
+    assert outline(korean) == outline(english)
 
 
-def test_the_readmes_link_to_each_other_and_to_the_same_pages():
-    english, korean = (set(re.findall(r"\]\(([^)#]+)", page.read_text())) for page in READMES)
-    assert "README.ko.md" in english and "README.md" in korean
-    # A link to a page's Korean twin counts as a link to that page.
-    assert {link.replace(".ko.md", ".md") for link in korean} == {link.replace(".ko.md", ".md") for link in english}
+def test_the_readme_leads_to_every_page():
+    linked = {ROOT / link for link in re.findall(r"\]\(([^)#]+)", READMES[0].read_text())}
+    assert [page for page in (ROOT / "docs").rglob("*.md") if ".ko" not in page.suffixes and page not in linked] == []

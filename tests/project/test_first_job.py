@@ -97,11 +97,3 @@ async def test_the_devices_leave_a_file_with_their_ports_name_alone(rig, demo_po
     done = await rig.command("demo", "--devices", "--seconds", "0")
     assert done.returncode == 1 and "./ttyDEMO exists" in done.stderr
     assert (rig.folder / "ttyDEMO").read_text() == "mine"
-
-
-def test_the_korean_page_has_the_same_code():
-    english, korean = (
-        [re.sub(r" +# .*", "", block) for block in re.findall(r"```(.*?)```", text, re.DOTALL)]
-        for text in (PAGE, (ROOT / "docs/first-job.ko.md").read_text())
-    )
-    assert english and english == korean
