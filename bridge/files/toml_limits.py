@@ -12,7 +12,7 @@ from bridge.files.problems import BadFile
 
 MAX_DEPTH = 32
 MAX_KEY = 1000
-MAX_TABLES = 1_000_000
+MAX_TABLES = 1_000_000  # A header such as [[route]] counts as two.
 TOO_DEEP = f"tables and lists nest more than {MAX_DEPTH} deep here; check the dots and brackets"
 TOO_LONG = f"a key or a number here has more than {MAX_KEY:,} characters; shorten it, or put text in quotes"
 
