@@ -35,7 +35,7 @@ class Ending(enum.Enum):
 
 
 class Backoff:
-    """Invariant: no minute holds more than 14 accepted connections. A broker's flapping guard bans at 15."""
+    """Invariant: no minute holds more than 14 accepted connections. EMQX's flapping guard bans at 15."""
 
     def __init__(self, first: float, random: Callable[[], float]) -> None:
         self._first, self._random = first, random

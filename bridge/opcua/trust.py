@@ -2,6 +2,8 @@
 
 A client is trusted only if its own certificate is in the folder, whoever issued it. An authority's certificate trusts
 nobody else: there are no revocation lists here, so one of its clients could never be shut out again.
+
+A certificate's URI is not compared with the client's ApplicationUri, which grants nothing here.
 """
 
 import hashlib

@@ -20,6 +20,7 @@ from protocols.xgt.plc import PlcDriver, access_of
 
 _DATA = HEADER + 10
 _STATES = {1: "run", 2: "stop", 4: "error", 8: "debug"}
+# Bits of the header's PLC info. LS ELECTRIC's FEnet manual gives bit 6 as the standby of a redundant pair.
 _STANDBY, _CPU_FAULT = 0x40, 0x80
 # This gives the mode for the high byte of a reply's PLC info. If several bits are set, the worst counts.
 _MODES = [next((_STATES[bit] for bit in (4, 2, 8, 1) if state & bit), None) for state in range(256)]
