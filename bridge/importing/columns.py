@@ -1,4 +1,9 @@
-"""Which column holds what: as the user says, else by its heading and its cells together. The rest is asked."""
+"""Which column holds what: as the user says, else by its heading and its cells together. The rest is asked.
+
+An unknown column of types, tables or access is used. One whose cells could change values, such as factors, decimal
+places, bit numbers, signs or word orders, is asked about. So is one of short codes that follow the tables, the units or
+the types (see `codes`). Any other unused column gets at most a note.
+"""
 
 import re
 

@@ -127,6 +127,8 @@ class WireDevice(Device):
         return partial(self.channel.submit, Order.sending(self.spec, target, exchange, parts=parts))
 
     def instead_of(self, message: Native, max_age: float) -> Sequence[Read | Write]:
+        # A message is planned like any other request if it is too large for the device, or if it is a read that the
+        # cache (`max_age`) or a `read_whole` range must serve. Otherwise it is passed on as it is.
         spec = self.spec
         found = spec.driver.operations(message)
         size = sum(each.size for each in found)

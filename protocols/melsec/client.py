@@ -1,4 +1,9 @@
-"""A client's frames on one connection, and the shapes that their replies must have."""
+"""A client's frames on one connection, and the shapes that their replies must have.
+
+A 3E reply does not name its request. So the bridge reconnects after a timeout or a stray reply, and over UDP sends each
+request from a new port. That cannot catch a TCP gateway that repeats a reply after the next request has left. Only the
+serial number of 4E can.
+"""
 
 from collections.abc import Hashable
 

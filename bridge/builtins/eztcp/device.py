@@ -125,6 +125,7 @@ class EzTcp(Device):
         mask = bits.ones(write.size) if write.mask is None else write.mask
         named = mask << offset
         value = (bits.to_int(write.data) << offset) & named
+        # A 1 for a bit that has no port is ignored. Only a sig refuses it, and only in a register.
         if settings.traits.fixed_map and write.area is HR and value & ~ports.all:
             return constant(_NO_PORT)
         return partial(self._outputs.write, value & ports.all, named & ports.all)

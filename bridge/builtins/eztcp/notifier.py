@@ -28,6 +28,7 @@ class Notifier:
         else:
             unit, message = 1, frames.encode_unasked_reply(data)
         for client, served in ports.host.audience(ports.name):
+            # Of several served unit ids, the family's usual one is taken, or else the lowest.
             usual = unit if unit in served else served[0]
             client.push(usual if settings.notify_unit is None else settings.notify_unit, message)
 
