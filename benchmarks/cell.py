@@ -1,4 +1,10 @@
-"""Handshakes and changes of address, timed by the Modbus devices that see them."""
+"""Handshakes and changes of address, timed by the Modbus devices that see them.
+
+A handshake runs from the rise of the trigger, at a random moment, until `done` is set in the PLC. The run fails if
+`done` comes before the data is in the target or in the spool's files. For a change of address, the one in use goes on
+accepting connections and stops replying. That time runs from the first request that it ignores until a value from the
+other address is in the transfer's target.
+"""
 
 import argparse
 import math

@@ -1,4 +1,11 @@
-"""Transfers in a plant, timed by the devices of field.c, which note what reaches them and when."""
+"""Transfers in a plant, timed by the devices of field.c, which note what reaches them and when.
+
+Every value that reaches the PLC is checked. The line is a pty that is paced like a wire, with a turnaround of 20 ms,
+and the meters have `max_read = 80`. The best plan is found by trying every way to cut a meter's floats into reads. The
+meters' period is too short to keep, so the line never rests, and a cycle is the mean time between the copies of the
+slowest word. A command's wait runs from its change in the PLC to the write that reaches the drive. A run has fewer than
+a hundred commands, so its p99 is its longest wait.
+"""
 
 import argparse
 import itertools

@@ -1,4 +1,7 @@
-"""How long after a frame's end the bridge lets go of RTS. Run as a module, it is a bridge that notes the times."""
+"""How long after a frame's end the bridge lets go of RTS. Run as a module, it is a bridge that notes the times.
+
+The line is a pty, so the frame's end is computed, and a real driver's delay is not counted.
+"""
 
 import argparse
 import fcntl

@@ -1,4 +1,7 @@
-"""The longest that a client waits while a large plant is watched or reloaded."""
+"""The longest that a client waits while a large plant is watched or reloaded.
+
+The client asks every millisecond, and a run is the median of three rounds.
+"""
 
 import argparse
 import socket
