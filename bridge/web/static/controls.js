@@ -13,7 +13,7 @@ export function button(text, onClick, kind = "") {
   return node;
 }
 
-export const field = (label, input, hint) => make("label", "field", make("span", "", label), input, hint && make("small", "dim", hint));
+export const field = (label, input) => make("label", "field", make("span", "", label), input);
 
 // kind: "info", "success", "warning" or "error".
 export const message = (kind, ...children) => having(make("div", `message ${kind}`, ...children), { role: kind === "error" ? "alert" : "status" });

@@ -29,11 +29,11 @@ const ABOUT_THE_SESSION = ["no_login", "wrong_role", "other_site"];
 let session = { token: () => "", refused: () => null };
 export const useSession = (hooks) => (session = hooks);
 
-// `status` is 0 if no answer came. `answer` is the JSON of the refusal, if it had any; its `error` is a code.
-export class CallError extends Error {
-  constructor(message, status, answer = null) {
+// `status` is 0 if no answer came.
+class CallError extends Error {
+  constructor(message, status) {
     super(message);
-    Object.assign(this, { status, answer });
+    this.status = status;
   }
 }
 
@@ -58,17 +58,18 @@ async function accepted(path, query, options) {
   const answer = await contentOf(reply);
   if (typeof answer === "string") throw new CallError(answer.trim() || reply.statusText, reply.status);
   if (ABOUT_THE_SESSION.includes(answer.error) && path !== "api/session") session.refused(answer.error);
-  throw new CallError(REFUSALS[answer.error]?.(answer) ?? answer.message, reply.status, answer);
+  throw new CallError(REFUSALS[answer.error]?.(answer) ?? answer.message, reply.status);
 }
 
 // Gives the answer's JSON, or its text if it is not JSON. `json` or `body` makes the call a POST.
-export async function call(path, { method, query, json, body, headers = {}, seconds = 10 } = {}) {
+export async function call(path, { query, json, body, seconds = 10 } = {}) {
+  const headers = {};
   if (json !== undefined) {
     body = JSON.stringify(json);
-    headers = { "Content-Type": "application/json", ...headers };
+    headers["Content-Type"] = "application/json";
   }
-  method ??= body === undefined ? "GET" : "POST";
-  if (method === "POST") headers = { "X-CSRF-Token": session.token(), ...headers };
+  const method = body === undefined ? "GET" : "POST";
+  if (method === "POST") headers["X-CSRF-Token"] = session.token();
   return contentOf(await accepted(path, query, { method, headers, body, signal: AbortSignal.timeout(seconds * 1000) }));
 }
 

@@ -61,7 +61,7 @@ async function change(path, json) {
   }
 }
 
-export function askToLogIn() {
+function askToLogIn() {
   if (byId("login-name")) return;
   const name = having(make("input", ""), { id: "login-name", autocomplete: "username", autocapitalize: "none", required: "" });
   const password = having(make("input", ""), { id: "login-password", type: "password", autocomplete: "current-password", required: "" });
