@@ -1,7 +1,7 @@
 // The parts of the editor's view, and where they stand. editor-view.js fills them.
 
 import { button } from "./controls.js";
-import { having, make } from "./dom.js";
+import { having, make, slot } from "./dom.js";
 import { TEMPLATE_HINT, TEMPLATES } from "./editor-templates.js";
 import { translator } from "./language.js";
 
@@ -15,7 +15,7 @@ const t = translator({
   "not applied": "미적용",
 });
 
-const part = (name, className) => having(make("div", className), { id: `editor-${name}` });
+const part = (name, className) => slot("div", `editor-${name}`, className);
 
 function uploadButton(onFile) {
   const input = having(make("input", ""), { type: "file", hidden: "" });

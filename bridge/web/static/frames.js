@@ -1,7 +1,7 @@
 // The view that watches live frames, newest first. Leaving it ends the watch.
 
 import { button, field, message } from "./controls.js";
-import { having, make } from "./dom.js";
+import { having, make, slot } from "./dom.js";
 import { translator } from "./language.js";
 import { lines } from "./server.js";
 import { may, onSession } from "./session.js";
@@ -26,7 +26,7 @@ const name = having(make("input", ""), { id: "frames-name", placeholder: t("all"
 const start = having(button(t("Watch"), null, "primary"), { id: "frames-start" });
 const stop = having(button(t("Stop"), () => watching?.abort()), { id: "frames-stop", disabled: "" });
 const state = make("div", "");
-const list = having(make("div", "frames mono"), { id: "frames" });
+const list = slot("div", "frames", "mono");
 let watching = null;
 
 function row(frame) {

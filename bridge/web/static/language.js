@@ -17,16 +17,16 @@ function remembered() {
 const asked = new URLSearchParams(location.search).get("lang");
 const preferred = navigator.languages.map((tag) => tag.slice(0, 2).toLowerCase());
 export const language = [asked, remembered(), ...preferred].find((each) => LANGUAGES.includes(each)) ?? "en";
+export const otherLanguage = language === "ko" ? "en" : "ko";
 
 // The page loads again. What it shows is in its address, so the reader stays in the same place.
 export function switchLanguage() {
-  const other = language === "ko" ? "en" : "ko";
   const address = new URL(location.href);
   address.searchParams.delete("lang");
   try {
-    localStorage.setItem(KEY, other);
+    localStorage.setItem(KEY, otherLanguage);
   } catch {
-    address.searchParams.set("lang", other);
+    address.searchParams.set("lang", otherLanguage);
   }
   history.replaceState(null, "", address);
   location.reload();

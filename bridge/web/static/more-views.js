@@ -1,4 +1,4 @@
-// The views beside the overview, in the order of their tabs. Each script calls addView.
+// What a login adds: the views in the order of their tabs, and the overview's button that zeroes the counters.
 
 import "./read.js";
 import "./frames.js";

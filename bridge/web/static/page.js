@@ -1,7 +1,7 @@
 // Starts the page.
 
 import { byId, fill, having } from "./dom.js";
-import { language, switchLanguage } from "./language.js";
+import { language, otherLanguage, switchLanguage } from "./language.js";
 import "./overview.js";
 import "./point.js";
 import "./more-views.js";
@@ -9,10 +9,10 @@ import { refresh } from "./refresh.js";
 import "./search.js";
 import { startViews } from "./views.js";
 
-const other = language === "ko" ? { lang: "en", name: "English" } : { lang: "ko", name: "한국어" };
+const LANGUAGE_NAMES = { en: "English", ko: "한국어" };
 
 document.documentElement.lang = language;
-fill(having(byId("language"), { lang: other.lang }), other.name);
+fill(having(byId("language"), { lang: otherLanguage }), LANGUAGE_NAMES[otherLanguage]);
 byId("language").addEventListener("click", switchLanguage);
 startViews();
 refresh();

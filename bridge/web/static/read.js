@@ -1,7 +1,7 @@
 // The view that asks a device now, for an address or for points.
 
 import { button, field, message } from "./controls.js";
-import { having, make } from "./dom.js";
+import { having, make, slot } from "./dom.js";
 import { translator } from "./language.js";
 import { call } from "./server.js";
 import { may, onSession } from "./session.js";
@@ -30,10 +30,10 @@ const t = translator({
 const TYPES = ["u16", "i16", "u32", "i32", "f32", "u64", "i64", "f64", "bcd16", "bcd32", "string(16)"];
 const SECONDS = 60;
 
-const option = (value) => having(make("option", "", value), { value });
+const option = (value) => new Option(value, value);
 const input = (name, attributes) => having(make("input", ""), { id: `read-${name}`, name, autocomplete: "off", autocapitalize: "none", ...attributes });
 const hex = (word) => word.toString(16).toUpperCase().padStart(4, "0");
-const result = having(make("div", "stack scroll"), { id: "read-result" });
+const result = slot("div", "read-result", "stack scroll");
 
 function table(headings, rows) {
   const row = (tag, cells) => make("tr", "", ...cells.map((cell) => make(tag, "", cell)));

@@ -1,6 +1,6 @@
 // The views and their navigation. What is shown stands in the address, as #view?key=value, so it can be a link.
 
-import { byId, fill, having, make } from "./dom.js";
+import { byId, fill, having, link, make } from "./dom.js";
 
 const HOME = "overview";
 const views = new Map([[HOME, null]]); // so that its tab comes first
@@ -34,7 +34,7 @@ export const shownView = () => shown;
 
 function drawTabs() {
   const offered = [...views.values()].filter((view) => view.title && view.visible());
-  const tab = (view) => having(make("a", "", view.title), { href: linkTo(view.name), "aria-current": view === shown ? "page" : "false" });
+  const tab = (view) => having(link("", linkTo(view.name), view.title), { "aria-current": view === shown ? "page" : "false" });
   fill("views", ...offered.map(tab));
   byId("views").hidden = offered.length < 2;
 }
