@@ -9,11 +9,10 @@ from bridge.devices.mapping import RangeKeys
 from bridge.points.scaled import EXACT
 from bridge.values.conversion import Conversion
 from bridge.values.kinds import size_of, string_length, travels_as
-from bridge.values.layout import Layout
+from bridge.values.layout import BIT, Layout
 from bridge.values.text import unit_size
 from protocols.options import OptionError
 
-BIT = Layout("bool", width=1)
 # Each key that describes the `from` end, with its twin for the other end.
 _TWINS = {"type": "as", "swap": "as_swap", "encoding": "as_encoding"}
 

@@ -12,7 +12,7 @@ from bridge.files.problems import Problems, Section
 from bridge.settings import maps, older_maps
 from bridge.settings.foreign_lists import PassedOver
 from bridge.values import ambiguity, kinds
-from bridge.values.layout import Layout
+from bridge.values.layout import BIT, Layout
 from bridge.values.marks import Marks
 from bridge.values.misspelt import UnknownEncoding
 from bridge.values.points import Point, Points, fold
@@ -23,7 +23,6 @@ from protocols.options import OptionError, boolean, key, label, number, text
 
 _FIELD = re.compile(r"(.+\.)(\w{1,2}) ?[-~\u2013] ?(\w{1,2})")
 _HEX_ADVICE = "put its table first, as in hr0x10"
-_BIT = Layout("bool", width=1)
 _MOST_NOTICES = 5
 Unapplied = dict[str, list[tuple[Section, str]]]  # For each column, these are its rows that are ignored, and why.
 _cached = lru_cache(256)  # A long list repeats the same few values in most columns.
@@ -77,7 +76,7 @@ def _bit_field(keys: PointKeys, field: re.Match[str], notation: Notation) -> tup
         raise OptionError("address", f"{keys.address} is not a bit field; name the first and last bit of one word")
     kind, width = keys.type or "u16", high - low + 1
     if kind == "bool" and width == 1:
-        return ends[0], _BIT
+        return ends[0], BIT
     is_binary = kind in kinds.TYPES and kind[0] in "ui"
     if not (is_binary or (kind == "bcd16" and width % 4 == 0) or (kind == "sm16" and width > 1)):
         raise OptionError("type", f"a field of {width} bits cannot hold {kind}; write u16, or i16 if it has a sign")
@@ -92,7 +91,7 @@ def _locate(keys: PointKeys, notation: Notation) -> tuple[Address, Layout]:
         if keys.type not in (None, "bool"):
             advice = f"if it is a register in hex, {_HEX_ADVICE}" if _looks_hex(keys) else "write bool"
             raise OptionError("type", f"{keys.address} is a bit, so it cannot hold {keys.type}; {advice}")
-        return address, _BIT
+        return address, BIT
     if not keys.type and (size := notation.named_size(keys.address)) != 16:
         raise OptionError("type", f"{keys.address} names {size} bits; write u{size}, i{size} or f{size}")
     return address, _layout_of(keys.type or "u16", address.area, keys.swap)

@@ -215,6 +215,9 @@ class Layout:
         return not self.is_float or all(map(math.isfinite, self.unpack(data)))
 
 
+BIT = Layout("bool", width=1)
+
+
 def shortest(value: Number, layout: Layout) -> Number:
     """The number with the fewest digits that is still this f32: 0.1, not 0.10000000149."""
     if layout.kind != "f32" or not math.isfinite(value):

@@ -30,7 +30,7 @@ def fold(name: str) -> str:
 class Point:
     """Its value is raw * scale * 10 ** scale_from + offset.
 
-    A bit has `Layout("bool", width=1)`. A bit field has a word's address moved on to its first bit, and a `width`.
+    A bit has the layout `BIT`. A bit field has a word's address moved on to its first bit, and a `width`.
     """
 
     name: str

@@ -12,7 +12,7 @@ from bridge.devices.base import Device, Place
 from bridge.devices.spec import DeviceSpec
 from bridge.servers.server import Server
 from bridge.steps import Caller, Done, Step
-from bridge.values.layout import Layout
+from bridge.values.layout import BIT, Layout
 from bridge.values.points import Point
 from protocols.modbus.addresses import COIL, DI, IR
 from protocols.modbus.eztcp.driver import NotifiedDriver
@@ -46,8 +46,8 @@ def _addresses(settings: EzTcpSettings) -> dict[str, Address]:
 
 def inputs_of(settings: EzTcpSettings) -> list[Point]:
     """These move, whichever of their addresses the file uses."""
-    first, bit = settings.first_input, Layout("bool", width=1)
-    inputs = [Point(f"input{port}", Address(DI, first + port, is_bit=True), bit) for port in range(settings.ports)]
+    first = settings.first_input
+    inputs = [Point(f"input{port}", Address(DI, first + port, is_bit=True), BIT) for port in range(settings.ports)]
     return [*inputs, Point("analog", _addresses(settings)["analog"], Layout("u16"))]
 
 

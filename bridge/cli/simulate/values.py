@@ -9,18 +9,17 @@ from bridge.devices.base import Place
 from bridge.devices.mapping import RangeMap
 from bridge.devices.spec import BuiltinSpec, DeviceSpec
 from bridge.settings.config import Config
-from bridge.values.layout import Layout
+from bridge.values.layout import BIT, Layout
 from bridge.values.points import Point
 from protocols.model import Address, Read
 
 _MOST_IN_A_ROW = 10_000  # The rest of a longer range reads 0.
-_BIT = Layout("bool", width=1)
 
 
 def _unnamed(place: Place, count: int, layout: Layout | None = None) -> Iterator[Point]:
     """Points for a range that the file gives by address."""
     at = place.at
-    layout = layout or (_BIT if at.is_bit else Layout.of("u16", at.area))
+    layout = layout or (BIT if at.is_bit else Layout.of("u16", at.area))
     for number in range(min(count, _MOST_IN_A_ROW)):
         start = at.start + number * layout.size
         yield Point(f"{at.start}+{number}", Address(at.area, start, at.is_bit), layout)
