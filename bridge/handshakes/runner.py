@@ -12,13 +12,12 @@ from bridge.devices.base import Device, Place
 from bridge.handshakes.doubt import Doubt, Fate
 from bridge.handshakes.spec import HandshakeSpec, Work
 from bridge.handshakes.states import OWES_ANSWER, TRANSITIONS, Event, State, sighting
-from bridge.observe.health import Health
+from bridge.observe.health import Health, is_logged_by_link
 from bridge.steps import GONE, PATIENCE, Caller, next_tick, perform
 from protocols import bits
 from protocols.model import Cause, Fault
 
 log = logging.getLogger(__name__)
-_LOGGED_BY_THE_LINK = (Cause.TIMEOUT, Cause.OFFLINE, Cause.BAD_REPLY)
 _REFUSALS = (Cause.FUNCTION, Cause.READ_ONLY, Cause.AREA, Cause.ADDRESS, Cause.VALUE, Cause.BUSY)
 _AUDIT_EVERY = 5.0  # While the trigger is 0, answers that need reads of their own are looked at this often.
 _INTERNAL = Fault(Cause.DEVICE, "internal error; see the log")
@@ -341,7 +340,7 @@ class Handshake:
         if fault:
             self.health.failed(fault)
             blame = device, f"{what}: {fault.detail}"
-            is_logged = stage is not Stage.WORK and fault.cause in _LOGGED_BY_THE_LINK and fault.code is None
+            is_logged = stage is not Stage.WORK and is_logged_by_link(fault)
             if blame != self._faults.get(stage) and not is_logged:
                 log.warning("%s: %s", self.spec.name, blame[1])
             self._faults[stage] = blame

@@ -6,12 +6,17 @@ from bisect import bisect_left
 from collections import Counter, deque
 from typing import Any
 
-from protocols.model import Fault, Trouble
+from protocols.model import Cause, Fault, Trouble
 
 log = logging.getLogger(__name__)
 LATENCY_BOUNDS = (0.0001, 0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0)
 _LOAD_WINDOW = 10
 Record = dict[str, Any]  # the snapshot, or a part of it, as JSON carries it
+
+
+def is_logged_by_link(fault: Fault) -> bool:
+    """Whether the link has logged this failure, so that a transfer or a handshake need not."""
+    return fault.cause in (Cause.TIMEOUT, Cause.OFFLINE, Cause.BAD_REPLY) and fault.code is None
 
 
 class Health:

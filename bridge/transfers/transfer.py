@@ -10,7 +10,7 @@ import attrs
 import trio
 
 from bridge.loop.timers import Alarm
-from bridge.observe.health import Health
+from bridge.observe.health import Health, is_logged_by_link
 from bridge.points.latest import LatestValue
 from bridge.points.subscriber import Acquisition
 from bridge.transfers.copy import Copy, WriteState
@@ -26,7 +26,6 @@ from protocols.options import show_duration
 
 log = logging.getLogger(__name__)
 NOT_RUNNING = {mode: Fault(Cause.OFFLINE, f"the PLC is in {mode.upper()}") for mode in ("stop", "error")}
-_LOGGED_BY_THE_LINK = (Cause.TIMEOUT, Cause.OFFLINE, Cause.BAD_REPLY)
 
 
 def target_span(spec: TransferSpec, machine: Machine) -> Span:
@@ -292,7 +291,7 @@ class Transfer:
 
     def _blame(self, verb: str, device: str, place: str, fault: Fault) -> None:
         self.blame = device, f"cannot {verb}: {fault.detail}"
-        logged = fault.cause in _LOGGED_BY_THE_LINK and fault.code is None
+        logged = is_logged_by_link(fault)
         self._down(None if logged else (verb, device, fault.detail), f"cannot {verb} {place}: {fault.detail}")
 
     def _down(self, cause: object, message: str) -> None:
