@@ -3,12 +3,13 @@
 import json
 import os
 import re
-import shutil
+import stat
 from pathlib import Path
 
 import attrs
 import tomlkit
 
+from bridge import storage
 from bridge.files import text
 from bridge.files.problems import BadFile, Problems
 from bridge.files.toml import Document
@@ -110,6 +111,15 @@ def existing(path: Path) -> str:
         raise BadFile(f"{path}: this is no recipe of format {FORMAT}, so it is kept; choose another name") from None
 
 
+def _mode_for(path: Path) -> int:
+    """The file's own permissions, or those that any new file of this user gets."""
+    if path.exists():
+        return stat.S_IMODE(path.stat().st_mode)
+    umask = os.umask(0o077)  # The mask can be read only by setting it.
+    os.umask(umask)
+    return 0o666 & ~umask
+
+
 def save(path: Path, answers: Answers) -> None:
     """Write the file whole or not at all. A recipe that is there keeps its comments. Raises BadFile."""
     document = tomlkit.parse(existing(path))
@@ -124,17 +134,7 @@ def save(path: Path, answers: Answers) -> None:
         if document.get(option) != (item := tomlkit.value(_written(option, values))):
             document[option] = item
     target = path.resolve()  # A symbolic link must stay a link.
-    draft = target.with_name(f".recipe-{os.getpid()}")
     try:
-        try:
-            with draft.open("x", encoding="utf-8") as file:
-                file.write(tomlkit.dumps(document))
-                file.flush()
-                os.fsync(file.fileno())
-            if target.exists():
-                shutil.copymode(target, draft)
-            draft.replace(target)
-        finally:
-            draft.unlink(missing_ok=True)
+        storage.write_whole(target, tomlkit.dumps(document).encode(), _mode_for(target))
     except OSError as error:
         raise BadFile(f"{path}: the recipe cannot be saved ({error_text(error)}); choose another place") from None
