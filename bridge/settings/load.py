@@ -24,6 +24,7 @@ from bridge.settings.checks import (
     own_server,
     serial_lines,
     spellings,
+    whole_units,
     wide_writes,
 )
 from bridge.settings.config import Config, ConsoleKeys, ConsoleSpec
@@ -172,7 +173,7 @@ def _load(path: Path, source: bytes | None, problems: Problems) -> Config:
     wide_writes.warn(routes, transfers, good_servers, good_devices, problems)
     handshake_bits.warn_of_writable(handshakes, draft.writable, of_devices)
     spellings.warn(routes, transfers, good_servers, good_devices, device_tables)
-    first_release.warn_of_whole_units(routes, good_servers, good_devices, server_tables, device_tables)
+    whole_units.warn(routes, good_servers, good_devices, server_tables, device_tables)
     first_release.warn_of_joined_writes(transfers, good_devices, device_tables)
     logins.warn_of_reads([*routes, *transfers], draft.subscriptions, good_devices, device_tables)
     loops.warn([each for each in transfers if not each.handshake], good_devices, problems)

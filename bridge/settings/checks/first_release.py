@@ -3,7 +3,6 @@
 Each warning names a key that says what is meant, and a file that has that key gets no warning.
 """
 
-from collections import defaultdict
 from collections.abc import Mapping, Sequence
 
 from bridge.devices.base import Place
@@ -20,11 +19,12 @@ from bridge.transfers.spec import TransferSpec
 from protocols.model import Write
 from protocols.options import keys_of
 
-_LATER_PROTOCOLS = ("xgt-cnet",)
+LATER_PROTOCOLS = ("xgt-cnet", "melsec")
 
 
-def _was_possible(route: RouteSpec, server: ServerSpec, device: DeviceSpec | BuiltinSpec) -> bool:
-    is_later = server.protocol in _LATER_PROTOCOLS or device.protocol in _LATER_PROTOCOLS
+def was_possible(route: RouteSpec, server: ServerSpec, device: DeviceSpec | BuiltinSpec) -> bool:
+    """Whether release 1.0 could have had this route."""
+    is_later = server.protocol in LATER_PROTOCOLS or device.protocol in LATER_PROTOCOLS
     in_group = isinstance(device, DeviceSpec) and device.member
     return not (is_later or in_group or route.source.point or route.is_padding)
 
@@ -32,7 +32,7 @@ def _was_possible(route: RouteSpec, server: ServerSpec, device: DeviceSpec | Bui
 def warn_of_system_area(section: Section, route: RouteSpec, server: Station, device: Station) -> None:
     """Release 1.0 refused clients' writes if either end lay in a PLC's system area."""
     assert isinstance(server, ServerSpec) and isinstance(device, DeviceSpec | BuiltinSpec)
-    if "read_only" in section.values or not route.source.address or not _was_possible(route, server, device):
+    if "read_only" in section.values or not route.source.address or not was_possible(route, server, device):
         return
     if route.read_only or not server.options.lets_write or not server.notation.writable(route.target.at):
         return
@@ -44,28 +44,6 @@ def warn_of_system_area(section: Section, route: RouteSpec, server: Station, dev
                 f"{route.source.name}. Set read_only to true to refuse them, or to false to allow them",
             )
             return
-
-
-def warn_of_whole_units(
-    routes: Sequence[RouteSpec],
-    servers: Mapping[str, ServerSpec],
-    devices: Devices,
-    server_tables: Mapping[str, Section],
-    device_tables: Mapping[str, Section],
-) -> None:
-    served: dict[tuple[str, str], set[int]] = defaultdict(set)
-    for route in routes:
-        server, device = servers[route.target.name], devices[route.source.name]
-        if not route.source.address and _was_possible(route, server, device):
-            served[server.name, device.name].update(route.keys.unit or range(256))
-    for (server_name, name), units in served.items():
-        device = devices[name]
-        if isinstance(device, BuiltinSpec):
-            table, warning = device_tables[name], device.settings.whole_unit_warning(units)
-        else:
-            table, warning = server_tables[server_name], servers[server_name].face.whole_unit_warning(device.notation)
-        if warning:
-            table.warn(None, f"{server_name} is routed whole to {name}: {warning}")
 
 
 def _is_plain(transfer: TransferSpec) -> bool:
