@@ -43,15 +43,10 @@ function drawLoss() {
   drawVerdict("down", t("No contact"));
 }
 
-// A refusal, such as for an ended login, is the view's own affair. Anything else leaves its values old.
-function unlessRefused(error) {
-  if (!(error.status >= 400 && error.status < 500)) throw error;
-}
-
 async function ask() {
   const view = shownView(), { query } = place();
   const wanted = view.wants?.(query) ?? HEADER_ONLY;
-  const [now] = await Promise.all([call("api/page", { query: wanted, seconds: PATIENCE }), view.refresh?.(query)?.catch(unlessRefused)]);
+  const [now] = await Promise.all([call("api/page", { query: wanted, seconds: PATIENCE }), view.refresh?.(query)]);
   if (view === shownView()) view.draw?.(now, wanted);
   drawContact(now);
 }

@@ -9,7 +9,7 @@ let shown = null;
 // name: its place in the address. title: its tab, or none for a view that only links lead to.
 // mount(element): builds it, once. show(query): on each arrival or change of the query. hide(): on leaving.
 // visible(): whether it is offered; call drawViews() when the answer may have changed.
-// refresh(query): is awaited every two seconds while the view is shown.
+// refresh(query): is awaited every two seconds while the view is shown. If it throws, the page's values are marked as old.
 // wants(query) and draw(now, wanted): what the view asks of /api/page at those times, and what it does with the answer.
 export function addView(view) {
   views.set(view.name, { visible: () => true, ...view });
