@@ -67,6 +67,8 @@ async def test_a_route_that_lets_clients_write_in_f(rig, tables, line):
         (server("panel", "xgt"), device("meter"), route("panel:F0", "meter:ir0")),
         (SCADA, STORE, route("scada:hr0", "store:F0")),
         (SCADA, device("plc", "xgt-cnet", cpu="xgb", unit=0), route("scada:hr0", "plc:F0")),
+        (server("panel", "xgt"), device("plc", "melsec", cpu="q"), route("panel:F0", "plc:D0")),
+        (server("hmi", "melsec", cpu="q"), plc("xgk"), route("hmi:D0", "plc:F0")),
     ],
 )
 async def test_other_routes_in_f_write_what_they_wrote(rig, tables):
