@@ -12,6 +12,7 @@ T = TypeVar("T")
 Rows = Sequence[Sequence[str]]  # large tables should use tuples, which the garbage collector stops tracking
 MAX_LINE = 4096
 WIDTH = 80  # assumed for a terminal that does not report its width
+_MOST_COMPLETIONS = 200
 TAKE_PLACES = ("read", "write", "watch")
 # Quotes count only round a whole word, and a backslash means nothing, so that any name or secret stays text.
 _WORD = re.compile(r""""(.*?)"(?=\s|$)|'(.*?)'(?=\s|$)|(\S+)""")
@@ -45,6 +46,13 @@ def parsed(parse: Parser[T], word: object) -> T:
 
 def split(line: str) -> list[str]:
     return [] if line.lstrip().startswith("#") else ["".join(groups) for groups in _WORD.findall(line)]
+
+
+def few_completions(names: Sequence[str]) -> list[str]:
+    """Cuts a sorted list short. The terminal fills in the beginning that all offers share, so the last name stays."""
+    if len(names) <= _MOST_COMPLETIONS:
+        return list(names)
+    return [*names[: _MOST_COMPLETIONS - 1], names[-1]]
 
 
 def may_remember(line: str, safe_for_history: Mapping[str, Sequence[str] | None]) -> bool:

@@ -8,7 +8,7 @@ from functools import partial
 import trio
 
 from bridge.console.addresses import ask, read_address
-from bridge.console.syntax import Call, CommandError, ConsoleCommand, invalid, parsed
+from bridge.console.syntax import Call, CommandError, ConsoleCommand, few_completions, invalid, parsed
 from bridge.console.traffic import BOUNDED, clock
 from bridge.daemon.runtime import Bridge
 from bridge.devices.spec import DeviceSpec
@@ -31,7 +31,6 @@ _TYPED: dict[str, Parser[object]] = {
 }
 _OF_AN_ADDRESS = {"type", "swap", "encoding"}
 _MOST_WORDS = 4096
-_MOST_COMPLETIONS = 200
 
 
 class Failed(CommandError):
@@ -82,10 +81,7 @@ class Values:
             found = self._bridge.config.devices[self._devices(written)[0][0]].points.starting(start)
         except CommandError:
             return []
-        if len(found) > _MOST_COMPLETIONS:
-            # The shell fills in the beginning that the offers share. With the last name, that is right for all.
-            found = [*found[: _MOST_COMPLETIONS - 1], found[-1]]
-        return [f"{written}:{name}" for name in found]
+        return [f"{written}:{name}" for name in few_completions(found)]
 
     def _typed(self, call: Call, name: str) -> tuple[TypedAddress, list[str]]:
         place, *rest = call.words

@@ -7,7 +7,7 @@ from bridge.console.status import detail, handshakes
 from bridge.console.status.everything import everything
 from bridge.console.status.overview import overview, unfolded
 from bridge.console.status.page import Page, send
-from bridge.console.syntax import WIDTH, Call, ConsoleCommand, invalid
+from bridge.console.syntax import WIDTH, Call, ConsoleCommand, few_completions, invalid
 from bridge.daemon.runtime import Bridge
 from bridge.devices.spec import DeviceSpec
 from bridge.loop.pacing import paced
@@ -18,7 +18,6 @@ from protocols.options import nearest
 
 _VIEWS = ("short", "long", "all")
 _MOST_WORDS = 32
-_MOST_COMPLETIONS = 200
 _MOST_GUESSED = 200  # looking for the nearest of more names than this would stall the traffic
 
 
@@ -47,11 +46,7 @@ class StatusCommand:
     def complete(self, typed: str) -> list[str]:
         start = fold(typed)
         names = [f"--{view}" for view in _VIEWS] if typed.startswith("-") else self._names()
-        found = sorted((name for name in names if fold(name).startswith(start)), key=fold)
-        if len(found) <= _MOST_COMPLETIONS:
-            return found
-        # The terminal fills in the prefix that all offers share. Keeping the last name stops that from being too long.
-        return [*found[: _MOST_COMPLETIONS - 1], found[-1]]
+        return few_completions(sorted((name for name in names if fold(name).startswith(start)), key=fold))
 
     async def _status(self, call: Call) -> None:
         if len(call.options) + bool(call.words) > 1:
