@@ -27,10 +27,10 @@ class _History(FileHistory):
             path.parent.mkdir(0o700, parents=True, exist_ok=True)
             path.touch(0o600)
         super().__init__(path)
-        self._harmless = safe_for_history
+        self._safe_for_history = safe_for_history
 
     def append_string(self, string: str) -> None:
-        if may_remember(string, self._harmless):
+        if may_remember(string, self._safe_for_history):
             with suppress(OSError):
                 super().append_string(string)
 

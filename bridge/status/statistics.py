@@ -32,7 +32,7 @@ from protocols.model import Address
 
 MAX_ROUTES, MAX_CLIENTS, MAX_VALUES = 1000, 1000, 16
 T = TypeVar("T")
-_render_lock = trio.lowlevel.RunVar[trio.Lock | None]("digesting", None)
+_render_lock = trio.lowlevel.RunVar[trio.Lock | None]("render_lock", None)
 
 
 def _server(server: Server) -> Record:
