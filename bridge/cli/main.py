@@ -24,7 +24,8 @@ URL is a protocol, a link, and any keys of a [device] table:
   xgt://192.0.2.10?cpu=xgk            xgt+udp://192.0.2.10
   modbus-tcp://192.0.2.20:502?unit=1  modbus-rtu://192.0.2.30:4001
   modbus-rtu:///dev/ttyUSB0?baud=19200&format=8E1&unit=17
-  xgt-cnet:///dev/ttyUSB0?cpu=xgb&unit=0"""
+  xgt-cnet:///dev/ttyUSB0?cpu=xgb&unit=0
+  melsec://192.0.2.11:5000?cpu=fx5"""
 
 
 def _load(path: Path) -> "Config":
@@ -65,7 +66,7 @@ def _link_options(command: Callable[..., None]) -> Callable[..., None]:
         ("timeout", 'How long to wait for a reply, like "500ms".'),
         ("format", "Data bits, parity and stop bits, like 8E1."),
         ("baud", "The serial line's speed."),
-        ("cpu", "The PLC's family: xgk, xgb, xec, xgi or xgr."),
+        ("cpu", "The PLC's family: xgk, xgb, xec, xgi or xgr; for MELSEC q, l, iq-r or fx5."),
         ("unit", "The unit id."),
     ):
         command = click.option(f"--{name}", help=meaning)(command)
@@ -110,7 +111,7 @@ _file = click.argument("file", type=click.Path(path_type=Path))
 @click.group(context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(__version__, prog_name="fieldbridge", message="%(prog)s %(version)s")
 def main() -> None:
-    """A bridge between Modbus, LS ELECTRIC XGT (FEnet and Cnet) and MQTT.
+    """A bridge between Modbus, LS ELECTRIC XGT (FEnet and Cnet), Mitsubishi MELSEC, MQTT and OPC UA.
 
     Exit status: 0 done, 1 the work failed, 2 bad usage or a bad file.
     """
