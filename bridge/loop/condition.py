@@ -12,7 +12,8 @@ class ConditionVariable:
         self._waiting = trio.lowlevel.ParkingLot()
 
     def notify_all(self) -> None:
-        self._waiting.unpark_all()
+        if self._waiting:  # Trio takes much longer to wake nobody than this test does.
+            self._waiting.unpark_all()
 
     async def wait_for(self, predicate: Callable[[], object]) -> None:
         """Test the predicate now and after each notification. If it is true now, no other task gets to run."""

@@ -4,7 +4,6 @@ import time
 from collections import deque
 from collections.abc import Callable, Sequence
 from functools import partial
-from itertools import islice
 from typing import Protocol
 
 import trio
@@ -18,7 +17,11 @@ from bridge.points.reading import Round
 from bridge.points.store import PointStore
 from bridge.points.subscription import Subscription
 
-_AT_ONCE = 100  # So many points are decoded before the traffic gets its turn.
+_AT_ONCE = 100  # So many topics of one round are gone through before the traffic gets its turn.
+_POINTS_AT_ONCE = 500  # Likewise for the points that are decoded, which take about half a millisecond.
+# A round waits so many seconds for others. Waking the tasks between here and the broker costs more than a message does.
+_GATHER = 0.008
+_A_MESSAGE = 10  # Making a message takes about as long as decoding so many points.
 _BEHIND = 50_000  # With more points than this waiting, the traffic must wait instead, or memory would grow.
 _LONGEST_ROUND = 3600.0  # If a round seems to have taken more seconds than this, the clock was set meanwhile.
 _VALUES = "values"  # The spool notes the retained topics of [[publish]] under this name, which no broker has.
@@ -106,7 +109,10 @@ class Intake:
 
     async def run(self) -> None:
         while True:
-            await self._changed.wait_for(lambda: self._rounds)
+            if not self._rounds:
+                await self._changed.wait_for(lambda: self._rounds)
+                await trio.sleep(_GATHER)
+                self._since_pause = 0
             readings, composer, uptime = self._rounds.popleft()
             try:
                 sample = await self._decode(readings)
@@ -120,14 +126,12 @@ class Intake:
                 self._changed.notify_all()
 
     async def _decode(self, readings: Round) -> Sample:
-        sample, rest, left = Sample(), iter(readings), len(readings)
-        while left:
-            count = min(left, _AT_ONCE - self._since_pause)
-            sample.extend(islice(rest, count))
-            left -= count
-            self._since_pause += count
-            if self._since_pause == _AT_ONCE:
+        sample = Sample(points=readings.points)
+        for values, bad in readings.by_name():
+            if self._since_pause >= _POINTS_AT_ONCE:
                 self._since_pause = 0
                 if self._waiting < _BEHIND:
                     await trio.lowlevel.checkpoint()
+            sample.add(values, bad)
+            self._since_pause += len(values) + len(bad) + _A_MESSAGE
         return sample

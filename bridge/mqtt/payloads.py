@@ -2,7 +2,8 @@
 
 import json
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import cast
 
 import attrs
 
@@ -10,7 +11,7 @@ from bridge.mqtt.message import time_field
 from bridge.mqtt.plan import Feed, Policy
 from bridge.mqtt.topics import Outlet
 from bridge.mqtt.value_type import published_type
-from bridge.points.reading import Reading
+from bridge.points.reading import Quality
 from bridge.values.points import Point, Value
 
 _encode = json.JSONEncoder(ensure_ascii=False, allow_nan=False, separators=(",", ":")).encode
@@ -22,13 +23,13 @@ class Sample:
 
     values: dict[str, Value] = attrs.Factory(dict)
     bad: dict[str, str] = attrs.Factory(dict)  # The quality of each point that has no value.
+    points: Sequence[Point] = attrs.field(default=(), eq=False)  # Those of the round, if it is a whole one.
 
-    def extend(self, readings: Iterable[Reading]) -> None:
-        for point, value, quality, _, _ in readings:
-            if value is None:
-                self.bad[point.name] = quality.value
-            else:
-                self.values[point.name] = value
+    def add(self, values: Mapping[str, Value], bad: Mapping[str, Quality]) -> None:
+        """Take one block of `Round.by_name`."""
+        self.values.update(values)
+        for name, quality in bad.items():
+            self.bad[name] = quality.value
 
     def only(self, name: str) -> "Sample":
         return Sample({name: self.values[name]}) if name in self.values else Sample({}, {name: self.bad[name]})
@@ -36,6 +37,27 @@ class Sample:
 
 def _body(device: str, sample: Sample) -> bytes:
     return _encode({"values": sample.values, "bad": sample.bad, "device": device}).encode()
+
+
+class _Template:
+    """The body of a round that holds only good f32s. It gives the bytes of `_body`, in a third of the time.
+
+    An f32 has been cut to at most nine digits, so `%.9g` prints those with no search for the shortest.
+    """
+
+    def __init__(self, device: str, points: Sequence[Point]) -> None:
+        self.points = points
+        self._text = b""
+        if all(point.layout.kind == "f32" and not point.is_scaled for point in points):
+            name, *names = (_encode(each).replace("%", "%%") for each in (device, *(point.name for point in points)))
+            fields = ",".join(f"{each}:%.9g" for each in names)
+            self._text = f'{{"values":{{{fields}}},"bad":{{}},"device":{name}}}'.encode()
+
+    def body(self, sample: Sample) -> bytes | None:
+        if not self._text or len(sample.values) != len(self.points):
+            return None
+        values = cast(tuple[float, ...], tuple(sample.values.values()))
+        return None if any(map(float.is_integer, values)) else self._text % values  # `%g` would drop their ".0".
 
 
 @attrs.frozen
@@ -114,6 +136,7 @@ class Composer:
 
     def __init__(self, feed: Feed) -> None:
         self.feed = feed
+        self._template: _Template | None = None
         every = feed.subscription.every
         self._filters = [DeadbandFilter(feed.policy, every) if feed.policy.on_change else None for _ in feed.outlets]
 
@@ -126,5 +149,12 @@ class Composer:
     def entry(self, outlet: Outlet, part: Sample, time: float, uptime: float | None) -> SpoolEntry:
         """A bare value is JSON too. So a point that has none can be `null`, which no text or number is taken for."""
         feed = self.feed
-        body = _encode(next(iter(part.values.values()), None)).encode() if feed.is_bare else _body(outlet.device, part)
+        body = _encode(next(iter(part.values.values()), None)).encode() if feed.is_bare else self._body(outlet, part)
         return SpoolEntry(outlet.device, time, body, outlet.stored, feed.retain, feed.is_bare, uptime)
+
+    def _body(self, outlet: Outlet, part: Sample) -> bytes:
+        if not part.points:
+            return _body(outlet.device, part)
+        if not self._template or self._template.points is not part.points:  # A reload may have changed them.
+            self._template = _Template(outlet.device, part.points)
+        return self._template.body(part) or _body(outlet.device, part)

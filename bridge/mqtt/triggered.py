@@ -36,7 +36,8 @@ class PublishRecord:
     async def deliver(self, record: object) -> Fault | None:
         assert isinstance(record, Round)
         sample, composer = Sample(), Composer(self._feed)
-        sample.extend(record)
+        for values, bad in record.by_name():
+            sample.add(values, bad)
         time, uptime = record.source_time, uptime_of(record.source_time)
         parts = composer.parts(sample, trio.current_time())
         reason = await self._spool.keep([composer.entry(outlet, part, time, uptime) for outlet, part in parts if part])

@@ -281,7 +281,8 @@ class Wire:
             while client.buffers.incoming:
                 self._parse()
                 self.changed.notify_all()
-                self._to_write.notify_all()
+                if client.buffers.outgoing or self._for_next_ping:
+                    self._to_write.notify_all()
                 if client.buffers.incoming:
                     await trio.lowlevel.checkpoint()
                     self._check()

@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable, Sequence
 
 from bridge.points.latest import LatestValue
-from bridge.points.reading import Round
+from bridge.points.reading import Blocks, Round
 from bridge.points.spec import SubscriptionSpec
 from bridge.points.subscriber import Acquisition
 from protocols.model import Fault, Result
@@ -25,6 +25,7 @@ class RoundCollector:
         self.spec = spec
         self.monitored_points = [MonitoredPoint(self, number) for number in range(len(spec.points))]
         self.due = -math.inf
+        self._blocks = Blocks(spec.points)
         self._listener: Callable[[Round], None] | None = listener
         self._poll_period = spec.every
         self._results: dict[int, Result] = {}
@@ -77,7 +78,7 @@ class RoundCollector:
         self._results, self._oldest = {}, math.inf
         if self._listener:
             try:
-                self._listener(Round(spec.device, time.time() - age, spec.points, results))
+                self._listener(Round(spec.device, time.time() - age, spec.points, results, self._blocks))
             except Exception:  # This runs inside the link's traffic, which a listener's bug must not stop.
                 log.exception("%s: internal error while its values were handed on; please report it", spec.device)
 

@@ -5,10 +5,11 @@ import time
 from collections.abc import Iterator, Sequence
 from itertools import compress, count, repeat
 from operator import ne
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, cast, get_args
 
 import attrs
 
+from bridge.values.block import Block
 from bridge.values.points import Point, Value
 from protocols.model import Fault, Result
 
@@ -41,6 +42,8 @@ class Quality(enum.Enum):
         return cls(fault.cause.value)
 
 
+_BLOCK = 100  # So many points are decoded together, which holds up the traffic for about 0.1 ms.
+_VALUE_TYPES = frozenset(get_args(Value))
 _GOOD = Quality.GOOD  # Looking a member up in its enum is slow enough to show at 10,000 points a second.
 
 
@@ -63,13 +66,29 @@ class Reading(NamedTuple):
 
 def decode(point: Point, result: Result, source_time: float) -> Reading:
     """Make a reading of the result of a point's reads."""
+    return _reading(point, result, result if isinstance(result, Fault) else point.decode(result), source_time)
+
+
+def _reading(point: Point, result: Result, value: Value | Fault, source_time: float) -> Reading:
     if isinstance(result, Fault):
         return Reading(point, None, Quality.of_failure(result), None, result)
-    value = point.decode(result)
     if isinstance(value, Fault):
         return Reading(point, None, Quality.INVALID, source_time, value)
     # This is `Reading(...)` without its handling of arguments, which costs more than making the tuple does.
     return tuple.__new__(Reading, (point, value, _GOOD, source_time, None))
+
+
+class Blocks:
+    """A subscription's points in blocks. Its rounds share them, and they are made when they are first needed."""
+
+    def __init__(self, points: Sequence[Point]) -> None:
+        self._points = points
+        self._made: dict[int, Block] = {}
+
+    def starting_at(self, start: int) -> Block:
+        if start not in self._made:
+            self._made[start] = Block(self._points[start : start + _BLOCK])
+        return self._made[start]
 
 
 @attrs.frozen
@@ -83,21 +102,46 @@ class Round:
     device: str
     # When the device gave the oldest of the data. If it gave none, when the round ended.
     source_time: float = attrs.field(eq=False)
-    _points: Sequence[Point] = attrs.field(eq=False)
+    points: Sequence[Point] = attrs.field(eq=False)
     _results: Sequence[Result]
+    _blocks: Blocks = attrs.field(eq=False, default=attrs.Factory(lambda self: Blocks(self.points), takes_self=True))
 
     def __len__(self) -> int:
-        return len(self._points)
+        return len(self.points)
 
     def __iter__(self) -> Iterator[Reading]:
-        return map(decode, self._points, self._results, repeat(self.source_time))
+        for start in range(0, len(self), _BLOCK):
+            yield from self._readings(start)
+
+    def _readings(self, start: int) -> list[Reading]:
+        block, results = self._blocks.starting_at(start), self._results[start : start + _BLOCK]
+        return list(map(_reading, block.points, results, block.decode(results), repeat(self.source_time)))
+
+    def by_name(self) -> Iterator[tuple[dict[str, Value], dict[str, Quality]]]:
+        """For one block of points after another: the good values, and the quality of each point that has none."""
+        for start in range(0, len(self), _BLOCK):
+            block, results = self._blocks.starting_at(start), self._results[start : start + _BLOCK]
+            values = block.decode(results)
+            good, bad = dict(zip(block.names, values, strict=True)), {}
+            if not _VALUE_TYPES.issuperset(map(type, values)):
+                for point, result, value in zip(block.points, results, values, strict=True):
+                    if isinstance(value, Fault):
+                        good.pop(point.name, None)
+                        bad[point.name] = _reading(point, result, value, self.source_time).quality
+            yield cast(dict[str, Value], good), bad
 
     def changes_since(self, earlier: "Round | None") -> Iterator[tuple[int, Reading]]:
-        """The readings whose bytes or fault differ from an earlier round's, by position. No other is decoded."""
-        if earlier is None or earlier._points is not self._points:
-            return enumerate(self)
-        positions = compress(count(), map(ne, self._results, earlier._results))
-        return ((at, decode(self._points[at], self._results[at], self.source_time)) for at in positions)
+        """The readings whose bytes or fault differ from an earlier round's, by position."""
+        if earlier is None or earlier.points is not self.points:
+            yield from enumerate(self)
+            return
+        for start in range(0, len(self), _BLOCK):
+            differs = list(map(ne, self._results[start : start + _BLOCK], earlier._results[start : start + _BLOCK]))
+            if 2 * sum(differs) > len(differs):  # A whole block costs about as much as half its points one by one.
+                yield from compress(enumerate(self._readings(start), start), differs)
+            else:
+                for at in compress(count(start), differs):
+                    yield at, decode(self.points[at], self._results[at], self.source_time)
 
 
 class PolledPoint(Protocol):

@@ -41,8 +41,9 @@ BUGS = {
     "frozen-copies": ("wrong copied points", _FROZEN_CONVERSION),
     "frozen-messages": (
         "wrong published points",
-        "from bridge.values.points import Point; decode = Point.decode; first = {};"
-        "Point.decode = lambda self, data: first.setdefault(self.name, decode(self, data))",
+        "from bridge.values.block import Block; decode = Block.decode; first = {};"
+        "Block.decode = lambda self, results: [each if type(result) is not bytes else first.setdefault(name, each)"
+        " for name, result, each in zip(self.names, results, decode(self, results))]",
     ),
     "cached-factor": (
         "wrong scale factors",
