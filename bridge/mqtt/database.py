@@ -324,7 +324,7 @@ class Database:
         return dict(self._db.execute("SELECT topic, CAST(id AS INTEGER) FROM newest WHERE id NOT NULL"))
 
     def note_newest(self, ids: Mapping[str, int]) -> None:
-        with self.transaction():
+        if ids:
             self._db.execute("CREATE TABLE IF NOT EXISTS newest (topic TEXT PRIMARY KEY, id INTEGER) WITHOUT ROWID")
             query = "INSERT INTO newest VALUES (?, ?) ON CONFLICT (topic) DO UPDATE SET id = max(id, excluded.id)"
             self._db.executemany(query, ids.items())

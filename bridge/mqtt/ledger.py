@@ -13,10 +13,14 @@ from pathlib import Path
 from typing import BinaryIO
 
 from bridge.loop import clock
+from bridge.mqtt.recent import RecentLog
 
 # The ledger's state is stored as a word. CLOSED means that the database was closed with every seq in it, and BEHIND
 # that it lacks some. Any other word is the id of a boot: the database is exact until the machine restarts.
 CLOSED, BEHIND = "closed", "behind"
+# After a boot's id, this says that the database is exact only together with the log of recent messages. A release that
+# does not know the log takes the word for another boot, and so repeats no seq.
+WITH_RECENT = "+"
 _RESERVE = 100_000  # The ceiling rises in steps of this size, so that the file is seldom written.
 _SIZE = 128  # The file is overwritten in place, so that a full disk does not stop it.
 
@@ -60,6 +64,7 @@ def lock(spool: Path) -> BinaryIO:
 class Ledger:
     def __init__(self, spool: Path) -> None:
         self._file = lock(spool)
+        self.recent = RecentLog(self._file.fileno())
         self.floor, self.ceiling, self.state = 0, 0, CLOSED
         line = self._file.read(_SIZE).strip()
         content, _, check = line.rpartition(b" ")

@@ -42,11 +42,12 @@ class Spool:
         self._newest_retained: dict[str, int] = {}  # By topic, the highest id that was sent to be retained.
         self._refused = Selection()
         self.committed = 0  # The newest id that may be sent.
-        self.changed = ConditionVariable()  # Notified after each commit.
+        self.changed = ConditionVariable()  # Notified after each commit, and when messages have been staged.
+        self._staged: list[Message] = []  # The latest of those, with ids in a row, until the next commit.
         self._waiting: deque[SpoolEntry] = deque()
         self._waiting_bytes = 0
         self._records: deque[OfferedRecord] = deque()
-        self._offered = ConditionVariable()  # Notified for each record, which does not wait for the next batch.
+        self._offered = ConditionVariable()  # Notified for each record, and for the first entry that waits.
         self._skipped: Counter[str] = Counter()
         self._overflowed = 0
         self._settled = -1  # What `_acknowledged` was at the last commit.
@@ -61,6 +62,8 @@ class Spool:
         return self._overflowed + self.store.dropped
 
     def put(self, entry: SpoolEntry) -> None:
+        if not self._waiting:
+            self._offered.notify_all()
         self._waiting.append(entry)
         self._waiting_bytes += len(entry.body) + OVERHEAD
         while self._waiting_bytes > MOST_IN_MEMORY:
@@ -97,9 +100,13 @@ class Spool:
             finally:
                 self._busy_since = math.inf
 
-    def _hand_over(self) -> None:
+    def _hand_over_entries(self) -> None:
         self.store.inbox += [*self._skipped.items(), *self._waiting]
         self._waiting, self._waiting_bytes, self._skipped = deque(), 0, Counter()
+
+    def _hand_over(self) -> None:
+        self._hand_over_entries()
+        self._staged = []
         self.store.taken += (each for each in self._taken if each > self._acknowledged)
         self._taken = set()
 
@@ -121,13 +128,29 @@ class Spool:
         self._tell_of_drops()
         self.changed.notify_all()
 
+    async def _stage(self) -> None:
+        self._hand_over_entries()
+        if staged := await self._call(self.store.stage):
+            self._staged, self.committed = staged, staged[-1].id
+            self.changed.notify_all()
+
     async def run(self) -> None:
         while True:
+            store = self.store
             has_acknowledgements = self._taken or self._settled != self._acknowledged
-            if self._waiting or self._records or has_acknowledgements or self.store.unsynced or self.store.trouble:
+            has_messages = self._waiting or self._records or store.inbox
+            if has_messages or has_acknowledgements or store.unsynced or store.trouble:
                 await self.commit()
-            with trio.move_on_after(BATCH):
-                await self._offered.wait_for(lambda: self._records)
+            await self._stage_until(trio.current_time() + BATCH)
+
+    async def _stage_until(self, deadline: float) -> None:
+        """A record ends it early, since that needs a commit."""
+        while True:
+            with trio.move_on_at(deadline):
+                await self._offered.wait_for(lambda: self._records or self._waiting)
+            if self._records or trio.current_time() >= deadline:
+                return
+            await self._stage()
 
     async def opened(self) -> None:
         await self.changed.wait_for(lambda: self._settled >= 0)
@@ -139,20 +162,28 @@ class Spool:
     async def read(self, after: int, up_to: int, prefix: str) -> tuple[list[Outgoing], int]:
         """The next messages that the broker lacks, between these ids, and the id that the search has reached."""
 
+        def page_of(found: Sequence[Message]) -> list[Outgoing]:
+            return [
+                Outgoing(each.id, each.topic(prefix), each.payload, each.retain, each.time, each.boot)
+                for each in found
+                if after < each.id <= up_to
+            ]
+
         def work() -> tuple[list[Outgoing], set[int]] | None:
             if (found := self.store.read(after)) is None:
                 return None
-            page = [
-                Outgoing(each.id, each.topic(prefix), each.payload, each.retain, each.time, each.boot)
-                for each in found
-                if each.id <= up_to
-            ]
+            page = page_of(found)
             self.store.note_newest({each.topic: each.id for each in page if each.retain})
             return page, self.store.undeleted()
 
-        while (result := await self._call(work)) is None:  # The disk has failed.
-            await trio.sleep(1)
-        page, undeleted = result
+        # What has just been staged needs no call to the store, unless it has to note a retained message.
+        staged = self._staged
+        if staged and staged[0].id <= after + 1 and not any(each.retain for each in staged):
+            page, undeleted = page_of(staged), set[int]()
+        else:
+            while (result := await self._call(work)) is None:  # The disk has failed.
+                await trio.sleep(1)
+            page, undeleted = result
         if page and after <= self._acknowledged < page[0].id:  # The ids between are not in the spool.
             self._acknowledged = page[0].id - 1
         gone = undeleted.union(self._taken, self.store.taken)

@@ -19,6 +19,7 @@ from bridge.mqtt import ledger
 from bridge.mqtt.database import FAILURES, Database, Message, is_damage, set_aside
 from bridge.mqtt.dating import Dating
 from bridge.mqtt.payloads import SpoolEntry
+from bridge.mqtt.recent import Addition
 from bridge.mqtt.record import Fate, OfferedRecord
 from bridge.mqtt.shrinking import Shrinker
 
@@ -36,6 +37,9 @@ class SpoolStore:
 
     A message goes from `inbox` to `_tail`, where it has its id and `seq`, and from there to the database. A record
     goes straight to the database or nowhere, and leaves it only when the broker has it.
+
+    Between two commits, `stage` numbers messages and writes them to the ledger's log of recent messages. They may then
+    be sent, and those that the broker takes before the next commit never reach the database.
     """
 
     def __init__(self, path: Path, limit: int) -> None:
@@ -67,6 +71,8 @@ class SpoolStore:
         self._tail_bytes = 0
         self._seqs: dict[str, int] = {}
         self._unsaved: dict[str, int] = {}  # The seqs that the database does not have yet.
+        self._unsaved_newest: dict[str, int] = {}  # Likewise for `note_newest`.
+        self._is_all_logged = False  # Whatever the database lacks is in the log of recent messages.
         self._floor = 0  # Every new seq is above this. It is raised when the database's own cannot be trusted.
         self._highest = 0
         self._boot, self._synced = ledger.BEHIND, time.monotonic()
@@ -95,6 +101,7 @@ class SpoolStore:
             book = self._ledger = ledger.Ledger(self.path)
             try:
                 is_new = self._load()
+                self._recover(book, is_database_new=is_new)
             except FAILURES as error:
                 if not is_damage(error):
                     raise
@@ -104,11 +111,36 @@ class SpoolStore:
         self._floor = self._safe_floor(book, is_database_new=is_new)
         self._highest = max([self._floor, *self._seqs.values()])
 
+    @property
+    def _running(self) -> str:
+        """The ledger's state while no seq would be lost with the process."""
+        return self._boot if self._boot == ledger.BEHIND else self._boot + ledger.WITH_RECENT
+
+    def _recover(self, book: ledger.Ledger, *, is_database_new: bool) -> None:
+        """Take up what a killed process had staged. The log keeps it until the first commit has stored it."""
+        if is_database_new or book.state == ledger.BEHIND or book.state != self._running:
+            with suppress(OSError):
+                book.recent.clear()
+            return
+        stored = self.last
+        for messages, seqs, newest in book.recent.read():
+            for message in messages:
+                if message.id > stored:  # Otherwise the process ended between a commit and the clearing of the log.
+                    self._tail.append(message)
+                    self._tail_bytes += len(message.payload)
+                    self._dating.is_needed |= bool(message.boot)
+                    self.last = message.id
+            for counter, seq in seqs.items():
+                self._seqs[counter] = self._unsaved[counter] = max(seq, self._seqs.get(counter, 0))
+            for topic, id in newest.items():
+                self.newest_before[topic] = self._unsaved_newest[topic] = max(id, self.newest_before.get(topic, 0))
+
     def _safe_floor(self, book: ledger.Ledger | None, *, is_database_new: bool) -> int:
         """The number to go on from, so that no seq of an earlier run is repeated."""
         if book and book.is_sound:
             # The database is exact if it was closed, or if only the process has ended and not the machine.
-            has_lost_nothing = book.state != ledger.BEHIND and book.state in (ledger.CLOSED, self._boot)
+            exact = ledger.CLOSED, self._boot, self._running
+            has_lost_nothing = book.state != ledger.BEHIND and book.state in exact
             return book.floor if has_lost_nothing and not is_database_new else book.ceiling
         is_first_run = book and book.is_new and self._db and not self.aside
         if is_first_run:
@@ -158,6 +190,7 @@ class SpoolStore:
         try:
             yield
         except FAILURES as error:
+            self._is_all_logged = False
             if not is_damage(error):
                 self._complain(f"cannot use {self.path} ({error_text(error)}); messages wait in memory")
                 return
@@ -165,6 +198,28 @@ class SpoolStore:
                 self._replace(error)
             except FAILURES as again:
                 self._give_up(again)
+
+    def stage(self) -> list[Message]:
+        """Number what is in the inbox, and give those messages if they may be sent ahead of the next commit."""
+        if not self._is_all_logged or (self._is_floor_guessed and clock.is_set()):
+            return []
+        self.unsynced, before, counters = True, self.last, set()
+        while self.inbox:
+            counters.add(self._number(self.inbox.popleft()))
+        fresh = list(islice(reversed(self._tail), self.last - before))[::-1]
+        if not self._log(Addition(fresh, {each: self._seqs[each] for each in counters if each}, {})):
+            return []
+        self._note(self._running)
+        self._dating.watch()
+        return [self._dating.dated(each) for each in fresh]
+
+    def _log(self, addition: Addition) -> bool:
+        """Returns whether it would outlive the process. After one failure, nothing is logged until the next commit."""
+        try:
+            self._is_all_logged = bool(self._is_all_logged and self._ledger and self._ledger.recent.append(addition))
+        except OSError:  # If the disk is at fault, the commit will find that too, and report it.
+            self._is_all_logged = False
+        return self._is_all_logged
 
     def commit(self, acknowledged: int, record: OfferedRecord | None = None) -> None:
         """Numbers and stores what is in the inbox, forgets what the broker has, and decides the fate of a record."""
@@ -187,11 +242,12 @@ class SpoolStore:
         self._trim(MOST_IN_MEMORY - OVERHEAD * len(self._tail))
         if record:
             self._take_record(record)
-        self._note(ledger.BEHIND if self._unsaved else self._boot)
+        self._note(ledger.BEHIND if self._unsaved else self._running)
         first = self.read(0, 1)
         self._first = first[0] if first else None
 
-    def _number(self, item: SpoolEntry | tuple[str, int]) -> None:
+    def _number(self, item: SpoolEntry | tuple[str, int]) -> str:
+        """Returns the name of its `seq`."""
         counter, step = (item.counter, 1) if isinstance(item, SpoolEntry) else item
         seq = max(self._seqs.get(counter, 0), self._floor) + step
         if counter:
@@ -202,6 +258,7 @@ class SpoolStore:
             message = self._message(self.last, item, seq)
             self._tail.append(message)
             self._tail_bytes += len(message.payload)
+        return counter
 
     def _message(self, id: int, entry: SpoolEntry, seq: int) -> Message:
         made, boot = (entry.time, "") if entry.uptime is None else (entry.uptime, self._dating.boot)
@@ -301,7 +358,10 @@ class SpoolStore:
             count, size = len(oldest) + len(refused), sum(oldest) + sum(refused)
             db.append(self._tail, self._unsaved)
             db.note_boots(self._dating.unsaved)
+            db.note_newest(self._unsaved_newest)
         self._dating.unsaved.clear()
+        self._unsaved_newest.clear()
+        self._clear_log()
         self._only_records, self.dropped = only_records, self.dropped + count
         self._stored += len(self._tail) - count - deleted
         self._stored_bytes += self._tail_bytes - size - deleted_size
@@ -314,6 +374,13 @@ class SpoolStore:
         if self.trouble:
             log.info("mqtt: the spool is written again")
             self.trouble = ""
+
+    def _clear_log(self) -> None:
+        self._is_all_logged = False
+        with suppress(OSError):  # At worst, the next start sends its messages again.
+            if self._ledger:
+                self._ledger.recent.clear()
+                self._is_all_logged = True
 
     def _drop_refused(self, db: Database, needed: int) -> tuple[tuple[object, int], list[int]]:
         """Make room at the cost of refused messages, oldest first. Gives the next `_searched`, and their sizes."""
@@ -354,8 +421,12 @@ class SpoolStore:
 
     def note_newest(self, ids: Mapping[str, int]) -> None:
         """Record by topic the newest message that the broker may be about to retain, so that a later run knows."""
-        with self._guarded():
-            if self._db and ids:
+        if ids and self._log(Addition((), {}, ids)):
+            self.unsynced = True
+            for topic, id in ids.items():
+                self._unsaved_newest[topic] = max(id, self._unsaved_newest.get(topic, 0))
+        elif ids and self._db:
+            with self._guarded(), self._db.transaction():
                 self._db.note_newest(ids)
 
     def claim(self, device: str, command: str) -> bool | None:

@@ -132,3 +132,53 @@ def test_the_newest_ids_are_remembered_for_each_device(path, monkeypatch):
     store = opened(path)
     asked = ["ma", "ma", "na", "mb", "ma", "mc", "ma"]
     assert [store.claim(*each) for each in asked] == [True, False, True, True, False, True, True]
+
+
+def stage(store, count, **keys):
+    store.inbox += [SpoolEntry("m", 1.8e9, b'{"v":1}', **keys)] * count
+    return [json.loads(each.payload)["seq"] for each in store.stage()]
+
+
+def test_staged_messages_outlive_any_number_of_kills(path):
+    put(store := opened(path), 2)
+    assert stage(store, 2) + stage(store, 1, retain=True) == [3, 4, 5]
+    store.note_newest({"site/m": store.last})
+    crash(store)
+    crash(opened(path))
+    put(store := opened(path), 1)
+    assert seqs(store) == [1, 2, 3, 4, 5, 6]
+    crash(store)
+    store = opened(path)
+    assert seqs(store) == [1, 2, 3, 4, 5, 6] and store.newest_before == {"site/m": 5}
+    store.close(0)
+
+
+def test_what_the_broker_took_before_the_commit_is_not_sent_after_a_kill(path):
+    put(store := opened(path), 0)
+    stage(store, 1), stage(store, 1)
+    store.commit(2)
+    assert stage(store, 1) == [3]  # This is as long as the first entry, so the old second one follows it in the file.
+    crash(store)
+    put(store := opened(path), 1)
+    assert seqs(store) == [3, 4]
+    store.close(0)
+
+
+def test_a_staged_seq_is_not_repeated_after_a_power_cut(path, monkeypatch):
+    put(store := opened(path), 1)
+    flushed = path.with_suffix(".db.seq").read_bytes()
+    assert stage(store, 3) == [2, 3, 4]
+    crash(store)
+    path.with_suffix(".db.seq").write_bytes(flushed)
+    monkeypatch.setattr(ledger, "this_boot", lambda: "another")
+    put(store := opened(path), 1)
+    assert seqs(store)[0] == 1 and seqs(store)[1] > 4
+    store.close(0)
+
+
+def test_what_cannot_be_logged_waits_for_the_commit(path):
+    put(store := opened(path), 0)
+    assert stage(store, 20_000) == [] and stage(store, 1) == []
+    store.commit(0)
+    assert seqs(store) == list(range(1, 20_002)) and stage(store, 1) == [20_002]
+    store.close(0)
