@@ -48,24 +48,31 @@ def _wait(is_done: Callable[[], bool], seconds: float, what: str) -> None:
         time.sleep(0.1)
 
 
+def start_broker(rig: Rig, port: int, reader_rate: int | None = None) -> Path:
+    """Starts a subscriber too, and gives the file of what that receives."""
+    config, received = rig.folder / f"{port}.conf", rig.folder / f"{port}.received"
+    config.write_text(f"listener {port} 127.0.0.1\nallow_anonymous true\n")
+    rig.start(port, _MOSQUITTO, "-c", config, core=PEER_CORE)
+    at = ["-h", "127.0.0.1", "-p", str(port), "-q", "1"]
+    subprocess.run(["mosquitto_pub", *at, "-r", "-t", "bench/status", "-m", "subscribed"], check=True)
+    reader: list[object] = ["mosquitto_sub", *at, "-t", "bench/+", "-F", "%U %t %p"]
+    if reader_rate:
+        reader = [sys.executable, "-m", "benchmarks.slow_reader", port, "bench/+", reader_rate]
+    with received.open("w") as out:
+        rig.spawn(*reader, core=PEER_CORE, stdout=out, cwd=ROOT)
+    _wait(lambda: received.stat().st_size > 0, 10, "subscribing")
+    return received
+
+
 class Site:
     """The devices, a broker with one subscriber, and a bridge that also forwards to one more device."""
 
     def __init__(self, rig: Rig, points: int, devices: int = DEVICES, reader_rate: int | None = None) -> None:
         self.rig, self.points, self.devices = rig, points, devices
         self._field, self._broker = free_port(), free_port()
-        self.spool, self.received = self._file("db"), self._file("received")
+        self.spool = self._file("db")
         rig.start(self._field, rig.folder / "field", "plant", self._field, devices, core=PEER_CORE)
-        self._file("conf").write_text(f"listener {self._broker} 127.0.0.1\nallow_anonymous true\n")
-        rig.start(self._broker, _MOSQUITTO, "-c", self._file("conf"), core=PEER_CORE)
-        at = ["-h", "127.0.0.1", "-p", str(self._broker), "-q", "1"]
-        subprocess.run(["mosquitto_pub", *at, "-r", "-t", "bench/status", "-m", "subscribed"], check=True)
-        reader: list[object] = ["mosquitto_sub", *at, "-t", "bench/+", "-F", "%U %t %p"]
-        if reader_rate:
-            reader = [sys.executable, "-m", "benchmarks.slow_reader", self._broker, "bench/+", reader_rate]
-        with self.received.open("w") as out:
-            rig.spawn(*reader, core=PEER_CORE, stdout=out, cwd=ROOT)
-        _wait(lambda: self.received.stat().st_size > 0, 10, "subscribing")
+        self.received = start_broker(rig, self._broker, reader_rate)
 
     def _file(self, name: str) -> Path:
         return self.rig.folder / f"{self._broker}.{name}"
@@ -107,14 +114,14 @@ class Site:
     def count_before(self, moment: float) -> int:
         """How many of the messages that were made before then have arrived."""
         lines = (line for line in self.received.read_text().splitlines() if line.endswith("}"))
-        return sum(_made(json.loads(line.split(" ", 2)[2])["time"]) < moment for line in lines)
+        return sum(made_at(json.loads(line.split(" ", 2)[2])["time"]) < moment for line in lines)
 
     def newest(self) -> float:
         """When the last message to arrive was made."""
         with self.received.open("rb") as file:
             file.seek(max(self.received.stat().st_size - 8192, 0))
             lines = [line for line in file.read().split(b"\n")[1:-1] if b"{" in line]
-        return _made(json.loads(lines[-1].split(b" ", 2)[2])["time"]) if lines else 0
+        return made_at(json.loads(lines[-1].split(b" ", 2)[2])["time"]) if lines else 0
 
     def check(self) -> dict[int, list[Heard]]:
         """By device. Raises unless each one's seq runs from 1 with no gap or repeat, and every value is its own."""
@@ -132,13 +139,13 @@ class Site:
                     right[device] = values
                 if message["bad"] or message["seq"] != len(heard[device]) + 1:
                     raise RuntimeError(f"seq {len(heard[device]) + 1} was due, with no bad point: {line}")
-                heard[device].append(Heard(_made(message["time"]), float(arrived)))
+                heard[device].append(Heard(made_at(message["time"]), float(arrived)))
         if len(heard) != self.devices:
             raise RuntimeError(f"only {len(heard)} devices were heard")
         return heard
 
 
-def _made(stamp: str) -> float:
+def made_at(stamp: str) -> float:
     return datetime.fromisoformat(stamp).timestamp()
 
 
@@ -147,7 +154,7 @@ def _stop(bridge: Subject) -> None:
     bridge.process.wait()
 
 
-def _has_mosquitto() -> bool:
+def has_mosquitto() -> bool:
     if not (found := bool(_MOSQUITTO and shutil.which("mosquitto_sub"))):
         print("  => not measured: install mosquitto and mosquitto-clients")
     return found
@@ -165,7 +172,7 @@ def _forward_alone(site: Site) -> list[dict[str, float]]:
 
 
 def publish(rig: Rig, options: argparse.Namespace) -> None:
-    if not _has_mosquitto():
+    if not has_mosquitto():
         return
     site = Site(rig, 100)
     alone = _forward_alone(site)  # not in turns: a bridge that publishes would take the other's core
@@ -183,7 +190,7 @@ def publish(rig: Rig, options: argparse.Namespace) -> None:
     skipped = sum(skipped_cycles([each.made for each in device], start, end) for device in heard)
     rate, due = len(delays) * site.points / (end - start), DEVICES * site.points
     print(f"  {rate:,.0f} points/s, {skipped} cycles skipped, {share:.1%} of a core, {megabytes:.0f} MB")
-    print(f"  from the device to the subscriber: p50 {median(delays):.2f} s, at most {max(delays):.2f} s")
+    print(f"  from the device to the subscriber: p50 {median(delays):.3f} s, at most {max(delays):.3f} s")
     note("publishing", points=rate, skipped=skipped, core=share, megabytes=megabytes, delay=median(delays))
     p99s = []
     for name, rounds in (("forwarding, publishing", beside), ("forwarding, no [mqtt]", alone)):
@@ -235,14 +242,14 @@ def _drain(site: Site, **keys: int) -> float:
 
 def backlog(rig: Rig, options: argparse.Namespace) -> None:
     """How fast the bridge can send, for a reader that keeps up."""
-    if _has_mosquitto():
+    if has_mosquitto():
         ratio = HOUR / _drain(Site(rig, 20), drain=UNPACED)
         print(f"  => {ratio:.0f} times as fast as it grew (at least 50): {judged(50, ratio)}")
 
 
 def slow_reader(rig: Rig, options: argparse.Namespace) -> None:
     """With default keys. The run with no pacing shows that this broker and reader do lose messages."""
-    if not _has_mosquitto():
+    if not has_mosquitto():
         return
     _drain(Site(rig, 20, METERS, READER))
     site = Site(rig, 20, METERS, READER)

@@ -11,7 +11,7 @@ from functools import partial
 from pathlib import Path
 from statistics import median
 
-from benchmarks import cell, discover, importing, mqtt, opcua, plant, rts, simulating, tally, watching
+from benchmarks import cell, discover, importing, modpoll, mqtt, opcua, plant, rts, simulating, tally, watching
 from benchmarks.loading import shared_points
 from benchmarks.rig import ROOT, Rig, Subject
 from benchmarks.tally import note
@@ -203,6 +203,7 @@ WORK: dict[str, tuple[str, Callable[[Rig, argparse.Namespace], None]]] = {
     "handshake": ("A handshake, from the trigger to done", cell.handshake),
     "address": ("A change of address, when the one in use accepts but does not reply", cell.change_of_address),
     "publish": ("Publishing 100 devices of 100 floats, every second", mqtt.publish),
+    "modpoll": ("Polling 100 units of 100 floats to MQTT, beside modpoll", modpoll.compare),
     "backlog": ("Draining an hour's backlog of 100 devices", mqtt.backlog),
     "slow-reader": ("An hour's backlog of twelve meters, for a reader of 500 messages a second", mqtt.slow_reader),
     "no-mqtt": ("Without [mqtt], beside an earlier commit", mqtt.unused),
@@ -228,7 +229,8 @@ def main() -> None:
     for name in list(options.only or WORK) * options.runs:
         title, work = WORK[name]
         tally.begin(title)
-        pinned = work not in (unpinned, opcua.serve)  # The OPC UA server would inherit the bridge's one core.
+        # The OPC UA server would inherit the bridge's one core, and modpoll runs at the same time as the bridge.
+        pinned = work not in (unpinned, opcua.serve, modpoll.compare)
         with tempfile.TemporaryDirectory() as folder, Rig(Path(folder), pinned=pinned) as rig:
             if rig.pinned and not options.let_cores_sleep:
                 rig.keep_cores_awake()
