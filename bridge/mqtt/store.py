@@ -122,14 +122,14 @@ class SpoolStore:
             with suppress(OSError):
                 book.recent.clear()
             return
-        stored = self.last
+        stored = self._db.last() if self._db else 0
         for messages, seqs, newest in book.recent.read():
             for message in messages:
                 if message.id > stored:  # Otherwise the process ended between a commit and the clearing of the log.
                     self._tail.append(message)
                     self._tail_bytes += len(message.payload)
                     self._dating.is_needed |= bool(message.boot)
-                    self.last = message.id
+                    self.last = max(self.last, message.id)
             for counter, seq in seqs.items():
                 self._seqs[counter] = self._unsaved[counter] = max(seq, self._seqs.get(counter, 0))
             for topic, id in newest.items():

@@ -6,9 +6,11 @@ from contextlib import closing
 from types import SimpleNamespace
 
 import pytest
+import trio
 
 from bridge.mqtt import database, ledger
 from bridge.mqtt.payloads import Sample, SpoolEntry
+from bridge.mqtt.spool import Spool
 from bridge.mqtt.store import SpoolStore
 
 
@@ -181,4 +183,22 @@ def test_what_cannot_be_logged_waits_for_the_commit(path):
     assert stage(store, 20_000) == [] and stage(store, 1) == []
     store.commit(0)
     assert seqs(store) == list(range(1, 20_002)) and stage(store, 1) == [20_002]
+    store.close(0)
+
+
+async def test_a_message_may_be_sent_without_waiting_for_a_commit(path, monkeypatch):
+    monkeypatch.setattr("bridge.mqtt.spool.BATCH", 3600)
+    spool = Spool(path, 1 << 30)
+    async with trio.open_nursery() as nursery:
+        nursery.start_soon(spool.run)
+        await spool.opened()
+        spool.put(SpoolEntry("m", 1.8e9, b'{"v":1}'))
+        with trio.fail_after(10):
+            await spool.changed.wait_for(lambda: spool.committed)
+        (message,), _ = await spool.read(0, spool.committed, "site")
+        nursery.cancel_scope.cancel()
+    assert (message.topic, json.loads(message.payload)["seq"]) == ("site/m", 1)
+    crash(spool.store)
+    put(store := opened(path), 1)
+    assert seqs(store) == [1, 2]
     store.close(0)
