@@ -53,11 +53,11 @@ def free_port() -> int:
 
 
 class Rig(ExitStack):
-    def __init__(self, folder: Path, *, pinned: bool = True) -> None:
+    def __init__(self, folder: Path, *, pinned: bool = False) -> None:
         super().__init__()
         self.folder, self.pinned = folder, pinned
         self.source = ROOT  # of the bridges that `run` starts
-        for name in ("load", "device", "field"):
+        for name in ("load", "device", "field", "relay"):
             if not (folder / name).exists():
                 subprocess.run(["cc", "-O2", "-o", folder / name, Path(__file__).with_name(f"{name}.c")], check=True)
 
@@ -125,6 +125,10 @@ class Rig(ExitStack):
         port, device = free_port(), self.device()
         command = (sys.executable, "-m", "modbus_proxy", "-b", f"tcp://127.0.0.1:{port}")
         return self.start(port, *command, "--modbus", f"tcp://127.0.0.1:{device.port}")
+
+    def relay(self) -> Subject:
+        device = self.device()
+        return self.start(port := free_port(), self.folder / "relay", port, device.port)
 
     def pymodbus(self) -> Subject:
         return self.start(port := free_port(), sys.executable, "-c", _PYMODBUS, port)

@@ -42,10 +42,11 @@ def alternate(rig: Rig, options: argparse.Namespace, *sides: Side, stride: int =
     return medians
 
 
-def verdict(what: str, ratio: float, must: float, aim: float) -> None:
+def verdict(what: str, ratio: float, must: float, aim: float | None = None) -> None:
     note(what, ratio=ratio)
-    word = "reaches the aim" if ratio >= aim else "reaches the floor" if ratio >= must else "FALLS SHORT"
-    print(f"  => {what}: {ratio:.3f}x (floor {must:g}, aim {aim:g}): {word}")
+    word = "reaches the aim" if aim and ratio >= aim else "reaches the floor" if ratio >= must else "FALLS SHORT"
+    limits = f"floor {must:g}, aim {aim:g}" if aim else f"floor {must:g}"
+    print(f"  => {what}: {ratio:.3f}x ({limits}): {word}")
 
 
 def beside_proxy(clients: int, in_flight: int, must: float, aim: float, rig: Rig, options: argparse.Namespace) -> None:
@@ -55,12 +56,29 @@ def beside_proxy(clients: int, in_flight: int, must: float, aim: float, rig: Rig
     verdict("beside modbus-proxy", ours["rate"] / proxy["rate"], must, aim)
 
 
-def unpinned(rig: Rig, options: argparse.Namespace) -> None:
-    for clients, in_flight in ((1, 1), (16, 1), (16, 16)):
-        row, bridge = f"{clients} clients, {in_flight} in flight", rig.bridge(device=f"in_flight = {in_flight}")
-        ours, proxy = alternate(rig, options, (row, bridge, clients), (f"{row}, modbus-proxy", rig.proxy(), clients))
-        note(row, ratio=ours["rate"] / proxy["rate"])
-        print(f"  => {row}: {ours['rate'] / proxy['rate']:.3f}x")
+def beside_relay(rig: Rig, options: argparse.Namespace) -> None:
+    """Both peers have one request in flight whatever the row, so the two rows of 16 clients share their figures."""
+    bridge, pipelined, relay, proxy = rig.bridge(), rig.bridge(device="in_flight = 16"), rig.relay(), rig.proxy()
+    one, relay_one, proxy_one, sixteen, relay_sixteen, in_flight, proxy_sixteen = alternate(
+        rig,
+        options,
+        ("1 client", bridge, 1),
+        ("1 client, C relay", relay, 1),
+        ("1 client, modbus-proxy", proxy, 1),
+        ("16 clients", bridge, 16),
+        ("16 clients, C relay", relay, 16),
+        ("16 in flight", pipelined, 16),
+        ("16 clients, modbus-proxy", proxy, 16),
+    )
+    for row, ours, limit, floor in (
+        ("1 client", one, relay_one, 0.6),
+        ("16 clients", sixteen, relay_sixteen, 0.55),
+        ("16 in flight", in_flight, relay_sixteen, 1.2),
+    ):
+        verdict(f"{row}, beside the C relay", ours["rate"] / limit["rate"], floor)
+    verdict("1 client, beside modbus-proxy", one["rate"] / proxy_one["rate"], 1.2, 1.5)
+    verdict("16 clients, beside modbus-proxy", sixteen["rate"] / proxy_sixteen["rate"], 1.5, 2)
+    verdict("16 in flight, beside modbus-proxy", in_flight["rate"] / proxy_sixteen["rate"], 3.5, 5)
 
 
 def across_protocols(rig: Rig, options: argparse.Namespace) -> None:
@@ -180,7 +198,7 @@ WORK: dict[str, tuple[str, Callable[[Rig, argparse.Namespace], None]]] = {
     "one": ("TCP to TCP, 1 client", partial(beside_proxy, 1, 1, 1.2, 1.5)),
     "sixteen": ("16 clients, ranges apart, 1 in flight", partial(beside_proxy, 16, 1, 1.5, 2)),
     "pipelined": ("16 clients, ranges apart, 16 in flight", partial(beside_proxy, 16, 16, 3.5, 5)),
-    "unpinned": ("The same three, with no core pinned or kept awake", unpinned),
+    "unpinned": ("The same three, beside a bare C relay and modbus-proxy, never pinned", beside_relay),
     "protocols": ("Across protocols, 1 client", across_protocols),
     "memory": ("16 clients, no trip to a device", without_device),
     "earlier": ("Forwarding, beside an earlier commit", beside_earlier),
@@ -221,7 +239,8 @@ def main() -> None:
     parser.add_argument("--watch", type=float, default=20, help="seconds for which each plant is watched")
     parser.add_argument("--runs", type=int, default=1, help="repeat it all, then give each median and range")
     parser.add_argument("--earlier", default="1b1e092", metavar="COMMIT", help="what forwarding is compared with")
-    parser.add_argument("--let-cores-sleep", action="store_true", help="run no idle-priority loop on each core")
+    parser.add_argument("--pin", action="store_true", help="give the measured process one core, and its peers another")
+    parser.add_argument("--let-cores-sleep", action="store_true", help="with --pin, run no idle-priority loop on them")
     options = parser.parse_args()
     if unknown := set(options.only) - WORK.keys():
         parser.error(f"unknown work: {' '.join(unknown)}")
@@ -230,7 +249,7 @@ def main() -> None:
         title, work = WORK[name]
         tally.begin(title)
         # The OPC UA server would inherit the bridge's one core, and modpoll runs at the same time as the bridge.
-        pinned = work not in (unpinned, opcua.serve, modpoll.compare)
+        pinned = options.pin and work not in (beside_relay, opcua.serve, modpoll.compare)
         with tempfile.TemporaryDirectory() as folder, Rig(Path(folder), pinned=pinned) as rig:
             if rig.pinned and not options.let_cores_sleep:
                 rig.keep_cores_awake()
