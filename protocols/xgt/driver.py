@@ -1,7 +1,7 @@
 """The bridge as a PLC's client on FEnet."""
 
 import struct
-from collections.abc import Generator, Hashable, Sequence
+from collections.abc import Callable, Generator, Hashable, Sequence
 from functools import partial
 from typing import ClassVar
 
@@ -38,10 +38,21 @@ def _head(access: Access) -> tuple[bytes, bytes]:
     return struct.pack("<HH", access.command + 1, access.kind), struct.pack("<HH", 0, len(access.blocks))
 
 
-def _parse_bytes(before: bytes, after: bytes, size: int, frame: bytes) -> Result:
-    if len(frame) == _DATA + 2 + size and frame.startswith(before, HEADER) and frame.startswith(after, HEADER + 6):
-        return frame[_DATA + 2 :]
-    return _failure(READ, frame)
+def _bytes_parser(before: bytes, after: bytes, size: int) -> Callable[[bytes], Result]:
+    """A closure, because most replies come through here and `partial` is slower to call."""
+    # The fields around the reserved word, and then the data.
+    layout = struct.Struct(f"{HEADER}x{len(before)}s2x{len(after)}s{size}s")
+    length = layout.size
+
+    def parse(frame: bytes) -> Result:
+        if len(frame) == length:
+            fields: tuple[bytes, ...] = layout.unpack(frame)
+            first, second, data = fields
+            if first == before and second == after:
+                return data
+        return _failure(READ, frame)
+
+    return parse
 
 
 def _parse_blocks(before: bytes, after: bytes, asked: Blocks, reads: Sequence[Read], frame: bytes) -> Result:
@@ -85,14 +96,12 @@ class XgtClient(ClientCodec):
     def __init__(self, family: CpuFamily, company: bytes = frames.LSIS) -> None:
         self.framer = frames.XgtFramer()
         self._family = family
-        self._company = company
+        self._requests = frames.RequestWrapper(company, family.cpu_info)
         self._invoke = 0
 
     def encode(self, unit: int, exchange: Exchange) -> tuple[Hashable, bytes]:
         invoke = self._invoke = self._invoke + 1 & 0xFFFF
-        return invoke, frames.wrap(
-            exchange.body, frames.FROM_CLIENT, invoke, company=self._company, cpu_info=self._family.cpu_info
-        )
+        return invoke, self._requests.wrap(exchange.body, invoke)
 
     def decode(self, frame: bytes) -> Reply:
         if frame[19] not in (0, sum(frame[:19]) & 0xFF):
@@ -133,9 +142,7 @@ class XgtDriver(PlcDriver):
         size = read.size // 8
         access = Access(READ, CONTINUOUS, (Block(names.byte_name(read.area, read.start), size),))
         before, after = _head(access)
-        return Exchange(
-            access.encode(), partial(_parse_bytes, before, after + struct.pack("<H", size), size), 12 + size
-        )
+        return Exchange(access.encode(), _bytes_parser(before, after + struct.pack("<H", size), size), 12 + size)
 
     def writing(self, access: Access) -> Exchange:
         return Exchange(access.encode(), partial(_parse_acknowledgement, _head(access)[0]), 10, writes=True)

@@ -12,6 +12,8 @@ FROM_CLIENT, FROM_SERVER = 0x33, 0x11
 # Well past the longest legal body, so that a request that is merely too large gets its proper error.
 _MAX_BODY = 4096
 _HEADER = struct.Struct("<10sHBBHHB")
+_REQUEST_HEADER = struct.Struct("<14sHHxB")
+_COMPANIES = (b"LSIS-XGT", GLOFA)  # Some clients put other bytes after the eight letters.
 
 
 def wrap(
@@ -19,6 +21,20 @@ def wrap(
 ) -> bytes:
     header = _HEADER.pack(company, plc_info, cpu_info, source, invoke, len(body), 0)
     return header + bytes((sum(header) & 0xFF,)) + body
+
+
+class RequestWrapper:
+    """`wrap` for one client. The start of its header never changes, so that is packed and summed only once."""
+
+    def __init__(self, company: bytes, cpu_info: int) -> None:
+        self._start = _HEADER.pack(company, 0, cpu_info, FROM_CLIENT, 0, 0, 0)[:14]
+        self._sum = sum(self._start)
+
+    def wrap(self, body: bytes, invoke: int) -> bytes:
+        length = len(body)
+        # Only the sum's low byte counts, and a high byte that is left in place adds nothing to that.
+        bcc = (self._sum + invoke + (invoke >> 8) + length + (length >> 8)) & 0xFF
+        return _REQUEST_HEADER.pack(self._start, invoke, length, bcc) + body
 
 
 def company_of(frame: bytes) -> bytes:
@@ -30,8 +46,7 @@ class XgtFramer(SizedFramer):
 
     def measure(self, data: bytes, at: int) -> int | Trouble:
         length = data[at + 16] | data[at + 17] << 8
-        # Some clients put other bytes after the eight letters.
-        if not data.startswith((b"LSIS-XGT", GLOFA), at):
+        if not data.startswith(_COMPANIES, at):
             code, detail = 0x75, "bytes that are no XGT header; check that both ends use the same protocol"
         elif length > _MAX_BODY:
             code, detail = 0x76, f"an XGT header with an impossible length, {length}"
