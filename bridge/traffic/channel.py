@@ -252,19 +252,21 @@ class Channel:
         if self._advancing:  # A result has set off a new request. The loop that is running will see it.
             return
         self._advancing = True
-        queue, transport, results, calls = self.queue, self._transport, self._completion.results, self._admission.calls
+        queue, transport = self.queue, self._transport
+        results, calls, flights = self._completion.results, self._admission.calls, transport.flights
         try:
             while True:
                 while calls:  # These come first, since a status bit that waits for its turn may no longer be true.
                     calls.popleft()()
-                if self._pending and not (transport.flights or queue.begun):
+                if self._pending and not (flights or queue.begun):
                     self._apply_pending()
                 # The next request leaves before the last result is handed on, so that the device works meanwhile.
                 failover = self._connector.failover
-                while (queue.begun or (queue.size and not self._pending)) and transport.is_free(now):
-                    if failover and failover.is_testing:
+                while len(flights) < transport.room and (queue.begun or (queue.size and not self._pending)):
+                    if not transport.is_free(now) or (failover and failover.is_testing):
                         break
-                    if results and self._results_go_first():
+                    # A result may set off a command or a fallback. That must not wait behind a slow line or a timeout.
+                    if results and not (transport.numbered and isinstance(results[-1][1], bytes)):
                         break
                     job = self._next_job(now)
                     if job.order.writes:
@@ -298,10 +300,6 @@ class Channel:
         if job:
             job.prepare()
             self._transport.send(job, now)
-
-    def _results_go_first(self) -> bool:
-        """A result may set off a command or a fallback. That must not wait behind a slow line or another timeout."""
-        return not self._transport.numbered or isinstance(self._completion.results[-1][1], Fault)
 
     def _next_job(self, now: float) -> Job:
         queue = self.queue

@@ -1,6 +1,7 @@
 """Several waiting reads as one transaction."""
 
 from bisect import bisect_left, insort
+from collections import defaultdict
 from collections.abc import Callable
 
 import attrs
@@ -18,7 +19,7 @@ class WaitingReads:
     """The queued reads that may have company, by unit and area, sorted by start."""
 
     def __init__(self) -> None:
-        self._indexes: dict[object, list[tuple[int, int, Job]]] = {}
+        self._indexes: dict[object, list[tuple[int, int, Job]]] = defaultdict(list)
         self._longest = self._serial = 0
 
     def add(self, job: Job) -> None:
@@ -26,7 +27,7 @@ class WaitingReads:
         assert read
         self._serial += 1
         job.epoch, job.entry = unit.writes_queued, (read.start, self._serial, job)
-        insort(self._indexes.setdefault((unit, read.area), []), job.entry)
+        insort(self._indexes[unit, read.area], job.entry)
         if read.size > self._longest:
             self._longest = read.size
 

@@ -13,6 +13,8 @@ from protocols.model import Native, Outcome, Request, Trouble
 from protocols.sized import SizedFramer
 
 _HEADER = struct.Struct(">HHHB")
+# Its first field keeps five bytes of the request: the transaction id, the protocol id and the length's high byte.
+_REPLY_HEADER = struct.Struct("5sBB")
 # This gives a frame's size from the four bytes of its protocol id and length.
 _SIZES = {length.to_bytes(4): 6 + length for length in range(2, 255)}
 _ANY = "any"  # With lenient_ids every request has this key, and only one is outstanding at a time.
@@ -67,7 +69,7 @@ class MbapServer(ServerCodec):
 
     def encode(self, frame: bytes, request: Request, outcome: Outcome) -> bytes:
         pdu = server.encode(request, outcome)
-        return b"%b%c%c%b" % (frame[:5], len(pdu) + 1, frame[6], pdu)
+        return _REPLY_HEADER.pack(frame, len(pdu) + 1, frame[6]) + pdu
 
     def announce(self, unit: int, message: Native) -> bytes:
         return wrap(0, unit, message.body) if message.dialect == DIALECT else b""
