@@ -178,7 +178,7 @@ class Spool:
 
         # What has just been staged needs no call to the store, unless it has to note a retained message.
         staged = self._staged
-        if staged and staged[0].id <= after + 1 and not any(each.retain for each in staged):
+        if staged and staged[0].id <= after + 1 <= staged[-1].id and not any(each.retain for each in staged):
             page, undeleted = page_of(staged), set[int]()
         else:
             while (result := await self._call(work)) is None:  # The disk has failed.

@@ -100,8 +100,9 @@ class SpoolStore:
         try:
             book = self._ledger = ledger.Ledger(self.path)
             try:
-                is_new = self._load()
-                self._recover(book, is_database_new=is_new)
+                was_created = self._load()
+                self._recover(book, is_database_new=was_created)
+                is_new = was_created  # If the log cannot be read, the database's seqs are worth no more than none.
             except FAILURES as error:
                 if not is_damage(error):
                     raise

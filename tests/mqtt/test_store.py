@@ -1,5 +1,6 @@
 """The spool's files, with no broker."""
 
+import errno
 import json
 import sqlite3
 from contextlib import closing
@@ -7,6 +8,7 @@ from types import SimpleNamespace
 
 import pytest
 import trio
+import trio.testing
 
 from bridge.mqtt import database, ledger
 from bridge.mqtt.payloads import Sample, SpoolEntry
@@ -201,4 +203,43 @@ async def test_a_message_may_be_sent_without_waiting_for_a_commit(path, monkeypa
     crash(spool.store)
     put(store := opened(path), 1)
     assert seqs(store) == [1, 2]
+    store.close(0)
+
+
+async def test_a_commit_that_is_asked_for_during_staging_hides_no_message(path, monkeypatch):
+    """A reload commits like this when it clears a retained topic."""
+    monkeypatch.setattr("bridge.mqtt.spool.BATCH", 3600)
+    spool, entry = Spool(path, 1 << 30), SpoolEntry("m", 1.8e9, b'{"v":1}')
+    real_stage, has_staged = spool.store.stage, trio.Event()
+
+    def slow_stage():
+        staged = real_stage()
+        trio.from_thread.run_sync(has_staged.set)
+        trio.from_thread.run(trio.testing.wait_all_tasks_blocked)
+        return staged
+
+    spool.store.stage = slow_stage
+    async with trio.open_nursery() as nursery:
+        nursery.start_soon(spool.run)
+        await spool.opened()
+        spool.put(entry)
+        await has_staged.wait()
+        spool.put(entry)
+        await spool.commit()
+        page, reached = await spool.read(1, spool.committed, "site")
+        nursery.cancel_scope.cancel()
+    await spool.close()
+    assert ([each.id for each in page], reached) == ([2], 2)
+
+
+def test_a_staged_seq_is_not_repeated_when_the_log_cannot_be_read(path, monkeypatch):
+    def fail(*_):
+        raise OSError(errno.EIO, "Input/output error")
+
+    put(store := opened(path), 1)
+    assert stage(store, 2) == [2, 3]
+    crash(store)
+    monkeypatch.setattr("bridge.mqtt.recent.RecentLog.read", fail)
+    put(store := opened(path), 1)
+    assert seqs(store)[-1] > 3
     store.close(0)
