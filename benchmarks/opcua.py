@@ -146,6 +146,8 @@ def serve(rig: Rig, options: argparse.Namespace) -> None:
     subscriber = Subscriber(rig, port)
     start, (core, polling_core) = _watch(seconds, child, bridge.process.pid)
     beside = _forward(rig, bridge, 5)
+    # This bridge shares only the cores with the server, its subscriber and its devices, so it shows their part.
+    neighbour = median(_forward(rig, without_table, 3))
     rate, lost = subscriber.finish(start)
     megabytes = _peak_megabytes(child)
     _stop(bridge)
@@ -166,9 +168,11 @@ def serve(rig: Rig, options: argparse.Namespace) -> None:
     ratios = {"ready": ready / bare_ready, "memory": megabytes / bare_megabytes, "CPU": core / bare_core}
     note("beside bare asyncua", **ratios)
     note("forwarding", p99_ms=p99 * 1e3, p99_without_ms=p99_alone * 1e3, p99_ratio=p99 / p99_alone)
+    note("another bridge meanwhile", p99_ms=neighbour * 1e3, p99_ratio=neighbour / p99_alone)
     # A change waits up to 0.25 s to be published, so the length of the watch is uncertain by that much.
     enough = judged(CHANGES * (1 - 0.25 / seconds), rate)
     print(f"  forwarding's p99: {p99 * 1e3:.3f} ms; {p99_alone * 1e3:.3f} ms without the table, when nothing is polled")
+    print(f"  that of the bridge without the table, while the other serves: {neighbour * 1e3:.3f} ms")
     print(f"  => ready in {READY_SECONDS} s: {judged(ready, READY_SECONDS)}")
     print(f"  => at most {MEGABYTES} MB: {judged(megabytes, MEGABYTES)}")
     print(f"  => {CHANGES:,} changes/s: {enough}; none lost: {judged(lost, 0)}; every value is right")
