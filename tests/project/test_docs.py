@@ -113,3 +113,8 @@ def test_a_korean_page_keeps_up_with_its_english_twin(name):
 def test_the_readme_leads_to_every_page():
     linked = {ROOT / link for link in re.findall(r"\]\(([^)#]+)", READMES[0].read_text())}
     assert [page for page in (ROOT / "docs").rglob("*.md") if ".ko" not in page.suffixes and page not in linked] == []
+
+
+def test_the_english_manual_stays_short():
+    pages = [ROOT / "README.md", *(ROOT / "docs").rglob("*.md")]
+    assert sum(len(page.read_text().split()) for page in pages if not page.name.endswith(".ko.md")) <= 27_000
