@@ -122,7 +122,7 @@ async def test_a_reload_to_another_broker_and_prefix_loses_no_round(plant, rig):
     witness = rig.bridge.points.subscribe("meter", ["volts"], 0.01, rounds.append)
     await ear.hear()
     await rig.reload(METER, mqtt(connect="127.0.0.1:$nobody"), publish(every="10ms"))
-    await until(lambda: plant["state"] == "down" and plant["backlog"] > 10)
+    await until(lambda: plant["state"] == "down" and plant["backlog"] > 10 and len(rounds) > 10)
     witness.close()
     await rig.reload(METER, mqtt(prefix="q", version=5), publish(every="10ms", points=["limit"]))
     await until(lambda: ear.raw("p/meter/meta")[-1] == "" and any("limit" in each for each in ear.raw("q/meter")))
